@@ -1,0 +1,31 @@
+defaults:
+  - scenario: random
+  - search: paper
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+device: auto      # auto (CUDA if present), cpu, cuda, cuda:1
+compile: auto     # auto (when it pays and works), true, false
+seed: 0
+drops: 64         # Monte Carlo drops at each point
+batch_size: auto  # drops solved at once
+solvers: [has, hgp, cmt, cm, structured]  # and your own, as module.function
+lower_bound: true # prove a lower bound on each drop's cost
+output_dir: outputs/${sweep_name:}/${start_time:}
+
+hydra:
+  # The run makes its own folder, and only once the settings have passed their checks.
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  job:
+    name: hasgpu
+    chdir: false
+  searchpath:
+    - file://.  # so +sweep=mine finds ./sweep/mine.yaml
+  help:
+    app_name: python -m hasgpu.run

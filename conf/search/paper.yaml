@@ -1,0 +1,42 @@
+# Each comment gives the paper's symbol and the source of the value. All are pure numbers.
+population: 64           # Z; paper, Table I
+ga_iterations: 500       # T1; not stated
+pso_iterations: 500      # T2; not stated
+macro_band_share: null   # lambda; null searches it, a number pins it for every solver
+theta: 1.0e-20           # theta, the floor of each searched variable in its own unit; paper, eq. 16
+effort: normal           # normal or high; for the structured solver
+
+# Algorithm 1
+tournament_size: 2       # paper, proof of Proposition 1
+crossover_unfit: 0.8     # n1, eq. 19; paper, section VI
+crossover_fit: 0.8       # n2, eq. 19; paper, section VI
+mutation_fit: 0.3        # n3, eq. 20; paper, section VI
+mutation_unfit: 0.3      # n4, eq. 20; paper, section VI
+guided_rate_low: 0.6     # n5, eq. 28, when diversity is low; paper, section VI
+guided_rate_middle: 0.03 # n6, eq. 28; paper, section VI
+guided_rate_high: 1.0e-5 # n7, eq. 28, when diversity is high; paper, section VI
+diversity_low: 0.01      # y1, eq. 28; paper, section VI
+diversity_high: 0.25     # y2, eq. 28; paper, section VI
+mutate_each_gene: false  # true draws (c1, c2) of eq. 21-25 for each gene; the paper prints one pair
+
+# Algorithm 2
+inertia_max: 0.9         # kappa max, eq. 34; paper, section VI
+inertia_min: 0.4         # kappa min, eq. 34; paper, section VI
+self_learning: 2.0       # w1, eq. 29-33; paper, section VI
+social_learning: 2.0     # w2, eq. 29-33; paper, section VI
+best_momentum: 0.5       # w3, eq. 40-49; not stated
+initial_beta: 1.0        # beta, eq. 40-49, as a share of each gene's range; not stated
+success_threshold: 15    # u1, eq. 50; paper, section VI
+failure_threshold: 5     # u2, eq. 50; paper, section VI
+
+# The parts of HAS. Turn one off to give has the rule of hgp, which has all five off.
+adaptive_crossover: true    # eq. 19
+adaptive_mutation: true     # eq. 20
+guided_mutation: true       # eq. 26-28
+adaptive_inertia: true      # eq. 34
+best_particle_search: true  # eq. 40-50
+
+# Baselines
+hgp_crossover: 0.8       # pc; not stated
+hgp_mutation: 0.1        # pm; not stated
+cm_band_shares: [0.25, 0.5, 0.75, 1.0]  # lambda of each cm curve; the text names 0.75 alone

@@ -1,0 +1,1 @@
+"""Devices, compilation and random streams. Nothing here knows of radio."""

@@ -1,0 +1,72 @@
+"""The axes of every tensor inside a search, and reductions over them.
+
+All are [drop, task, device, individual], with size 1 where an axis does not apply, so everything
+broadcasts. The individual is innermost because that is the axis the compiler vectorises.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+DROP, TASK, DEVICE, INDIVIDUAL = range(4)
+
+Tree = TypeVar("Tree")
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
+    """Apply a function to each tensor in nested (named) tuples."""
+    mapped: Tree = pytree.tree_map_only(Tensor, function, tree)
+    return mapped
+
+
+def tensors_in(tree: object) -> list[Tensor]:
+    return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def positions(like: Tensor, axis: int) -> Tensor:
+    """0, 1, 2, ... along one axis of `like`."""
+    shape = [1] * like.dim()
+    shape[axis] = -1
+    return torch.arange(like.shape[axis], device=like.device).view(shape)
+
+
+def take(values: Tensor, axis: int, index: Tensor) -> Tensor:
+    """torch.gather, broadcasting over the other axes."""
+    shape = [a if b == 1 else b for a, b in zip(values.shape, index.shape, strict=True)]
+    shape[axis] = -1
+    return values.expand(shape).gather(axis, index.expand(shape))
+
+
+def stored(values: Tensor) -> Tensor:
+    """Have the compiler compute this once, not again inside each loop that reads it."""
+    return values.as_strided(values.shape, values.stride()) if torch.compiler.is_compiling() else values
+
+
+def total(values: Tensor, axis: int) -> Tensor:
+    """A sum that keeps its axis, and whose rounding does not depend on the other drops in the batch.
+
+    Eager torch.sum picks its order from the whole shape and the thread count. A compiled kernel has one.
+    """
+    if torch.compiler.is_compiling():
+        return values.sum(axis, keepdim=True)
+    while (size := values.shape[axis]) > 1:
+        half = size // 2
+        folded = values.narrow(axis, 0, half) + values.narrow(axis, half, half)
+        if size % 2:
+            folded.narrow(axis, 0, 1).add_(values.narrow(axis, size - 1, 1))
+        values = folded
+    return values
+
+
+def mean(values: Tensor, axis: int) -> Tensor:
+    return total(values, axis) / values.shape[axis]
+
+
+def group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    """Sum integers into groups along the device axis. Integers add to the same result in any order."""
+    shape = list(values.shape)
+    shape[DEVICE] = groups
+    return values.new_zeros(shape).scatter_add(DEVICE, group, values)

@@ -1,0 +1,13 @@
+"""The one error that bad input raises."""
+
+
+class InputError(ValueError):
+    """A setting, file or argument that cannot be used. The message names the cause and the remedy."""
+
+
+def shown(value: object) -> str:
+    """A user's value for a message, cut short if it is long."""
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "a huge number"
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,68 @@
+"""C1-C7 of eq. 16."""
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from hasgpu.errors import InputError
+from hasgpu.model.decision import THETA, Decision
+from hasgpu.model.scenario import Scenario
+
+MEANINGS = {
+    "C1": "latency_s is at most deadline_s",
+    "C2": "each device has one station",
+    "C3": "power_w is from theta to max_power_w",
+    "C4": "station is a whole number",
+    "C5": "on a small cell, theta <= forwarded_bits <= offloaded_bits <= task_bits",
+    "C6": "on the macro cell, theta <= offloaded_bits <= task_bits",
+    "C7": "macro_band_share is from theta to 1",
+}
+
+
+def broken_bounds(scenario: Scenario, decision: Decision) -> dict[str, Bool[Tensor, "drop device"]]:
+    """Where C3 and C5-C7 fail. check_decision has settled C2 and C4.
+
+    Theta only keeps a division from zero, so an exact zero passes where nothing is divided by it.
+    """
+
+    def outside(values: Tensor, high: Tensor | float, zero_passes: Tensor | bool) -> Tensor:
+        return (values > high) | ((values < THETA) & ~((values == 0) & zero_passes))
+
+    on_macro, silent = decision.station == 0, (decision.offloaded_bits == 0).all(-1)
+    offloaded = outside(decision.offloaded_bits, scenario.task_bits, True).any(-1)
+    forwarded = outside(decision.forwarded_bits, decision.offloaded_bits, True).any(-1)
+    return {
+        "C3": outside(decision.power_w, scenario.max_power_w, silent),
+        "C5": ~on_macro & (offloaded | forwarded),
+        "C6": on_macro & offloaded,
+        "C7": outside(decision.macro_band_share[:, None], 1, silent | ~on_macro),
+    }
+
+
+def require_bounds(scenario: Scenario, decision: Decision) -> None:
+    for name, broken in broken_bounds(scenario, decision).items():
+        if broken.any():
+            drop, device = broken.nonzero()[0].tolist()
+            place = f"drop {int(scenario.drop[drop])}" + ("" if name == "C7" else f", device {device}")
+            raise InputError(f"The decision breaks {name} at {place}. {name} asks that {MEANINGS[name]}.")
+
+
+def exact_bounds(scenario: Scenario, decision: Decision, theta: float = THETA) -> Decision:
+    """The decision in float64, with each gene that sits at its float32 bound put at the exact bound.
+
+    A stray fraction of a bit would break C5, or wait for a whole server.
+    """
+    decision = decision._map(lambda values: values.detach().to(scenario.gain.device, torch.float64))
+
+    def snap(values: Tensor, high: Tensor) -> Tensor:
+        values = torch.where(values == torch.tensor(theta, dtype=torch.float32).item(), theta, values)
+        return torch.where(values == high.to(torch.float32), high, values)
+
+    offloaded = snap(decision.offloaded_bits, scenario.task_bits)
+    return Decision(
+        station=decision.station.to(torch.int64),
+        power_w=snap(decision.power_w, scenario.max_power_w),
+        offloaded_bits=offloaded,
+        forwarded_bits=snap(decision.forwarded_bits, offloaded),
+        macro_band_share=snap(decision.macro_band_share, torch.ones_like(decision.macro_band_share)),
+    )

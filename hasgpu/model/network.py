@@ -1,0 +1,95 @@
+"""Scenarios and decisions in the search layout: [drop, task, device, individual]."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend.layout import DEVICE, TASK, total
+from hasgpu.model.decision import Decision
+from hasgpu.model.scenario import Scenario
+
+
+class Genes(NamedTuple):
+    """The five chromosomes of Fig. 2, for a whole population."""
+
+    station: Tensor  # B, as whole floats
+    power_w: Tensor  # Q
+    offloaded_bits: Tensor  # G
+    forwarded_bits: Tensor  # H
+    macro_band_share: Tensor  # v
+
+
+class Network(NamedTuple):
+    """A scenario as eq. 1-17 use it. Stations and links lie along the device axis."""
+
+    bandwidth_hz: Tensor
+    backhaul_s_per_bit: Tensor
+    backhaul_joule_per_bit: Tensor
+    station_s_per_cycle: Tensor
+    station_joule_per_cycle: Tensor
+    device_s_per_cycle: Tensor
+    device_joule_per_cycle: Tensor  # epsilon bar (F^UE)^2: the price when one task has the whole CPU
+    max_power_w: Tensor
+    penalty_per_s: Tensor
+    deadline_s: Tensor
+    task_bits: Tensor
+    task_cycles_per_bit: Tensor
+    snr_per_watt: Tensor  # h / sigma^2, at device * stations + station
+    all_cycles: Tensor
+
+    @property
+    def stations(self) -> int:
+        return self.station_s_per_cycle.shape[DEVICE]
+
+
+def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> Network:
+    def lay(values: Tensor) -> Tensor:
+        values = values.to(device, torch.float64)
+        if values.dim() == 3:
+            return values.transpose(1, 2).unsqueeze(-1)
+        return values.reshape(len(values), 1, -1, 1)
+
+    bits, cycles_per_bit = lay(scenario.task_bits), lay(scenario.task_cycles_per_bit)
+    device_hz = lay(scenario.device_cpu_hz)
+    network = Network(
+        bandwidth_hz=lay(scenario.bandwidth_hz),
+        backhaul_s_per_bit=1 / lay(scenario.backhaul_bps),
+        backhaul_joule_per_bit=lay(scenario.backhaul_power_w) / lay(scenario.backhaul_bps),
+        station_s_per_cycle=1 / lay(scenario.station_cpu_hz),
+        station_joule_per_cycle=lay(scenario.station_joule_per_cycle),
+        device_s_per_cycle=1 / device_hz,
+        device_joule_per_cycle=lay(scenario.switched_capacitance) * device_hz * device_hz,
+        max_power_w=lay(scenario.max_power_w),
+        penalty_per_s=lay(scenario.penalty_per_s),
+        deadline_s=lay(scenario.deadline_s),
+        task_bits=bits,
+        task_cycles_per_bit=cycles_per_bit,
+        snr_per_watt=lay(scenario.gain.flatten(1)) / lay(scenario.noise_w),
+        all_cycles=total(total(bits * cycles_per_bit, TASK), DEVICE),
+    )
+    return Network(*(values.to(dtype).contiguous() for values in network))
+
+
+def to_genes(decision: Decision, dtype: torch.dtype, device: torch.device) -> Genes:
+    """From one decision for each drop, or from a population with the individual as its second axis."""
+    if decision.macro_band_share.dim() == 1:
+        decision = decision._map(lambda values: values.unsqueeze(1))
+
+    def lay(values: Tensor) -> Tensor:
+        values = values.detach()[(..., *[None] * (4 - values.dim()))]
+        return values.permute(0, 3, 2, 1).to(device, dtype).contiguous()
+
+    return Genes(*(lay(getattr(decision, name)) for name in Genes._fields))
+
+
+def to_decision(genes: Genes) -> Decision:
+    """The first individual, in float64."""
+    station, power, offloaded, forwarded, share = (values[..., 0].to(torch.float64) for values in genes)
+    return Decision(
+        station=station[:, 0].to(torch.int64),
+        power_w=power[:, 0],
+        offloaded_bits=offloaded.transpose(1, 2).contiguous(),
+        forwarded_bits=forwarded.transpose(1, 2).contiguous(),
+        macro_band_share=share[:, 0, 0],
+    )

@@ -1,0 +1,1 @@
+"""Tables, figures and pages. This reads results and computes no physics."""

@@ -1,0 +1,92 @@
+"""What stays fixed while a population moves: the network and the box of eq. 16."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend.layout import INDIVIDUAL, TASK, DEVICE, mean, positions, take, total
+from hasgpu.model.network import Genes, Network, to_network
+from hasgpu.model.scenario import Scenario
+from hasgpu.search.settings import SearchSettings
+
+Rules = TypeVar("Rules", bound=tuple[Any, ...])
+
+# The metrics that every step reports, in this order. One that does not apply is NaN.
+METRICS = ("best_fitness", "mean_fitness", "diversity", "inertia", "beta")
+
+
+class Problem(NamedTuple):
+    network: Network
+    low: Genes
+    high: Genes
+    diagonal: Genes  # J of eq. 26
+
+
+def make_problem(scenario: Scenario, settings: SearchSettings, device: torch.device) -> Problem:
+    network = to_network(scenario, torch.float32, device)
+
+    def same(value: float) -> Tensor:
+        return torch.full_like(network.bandwidth_hz, value)
+
+    theta, pinned = same(settings.theta), settings.macro_band_share
+    bits = network.task_bits
+    low = Genes(same(0), theta, theta, theta, theta if pinned is None else same(pinned))
+    high = Genes(same(scenario.small_cells), network.max_power_w, bits, bits, same(pinned or 1))
+    power, offloaded = (total(total(top.double().square(), TASK), DEVICE).sqrt().float() for top in high[1:3])
+    diagonal = Genes(same(scenario.small_cells * scenario.devices**0.5), power, offloaded, offloaded, same(1))
+    return Problem(network, low, high, diagonal)
+
+
+def rules_from(kind: type[Rules], settings: SearchSettings, device: torch.device) -> Rules:
+    """Settings as tensors where `kind` asks for them, so that another value needs no other graph."""
+
+    def convert(value: float | bool) -> Tensor:
+        return torch.tensor(value, dtype=torch.bool if isinstance(value, bool) else torch.float32, device=device)
+
+    values = {name: getattr(settings, name) for name in kind.__annotations__}
+    return kind(**{name: convert(v) if kind.__annotations__[name] is Tensor else v for name, v in values.items()})
+
+
+def clip(genes: Genes, problem: Problem) -> Genes:
+    """Into the box of eq. 16, then h down to g."""
+    boxed = Genes(*[within(x, low, high) for x, low, high in zip(genes, problem.low, problem.high, strict=True)])
+    return boxed._replace(forwarded_bits=at_most(boxed.forwarded_bits, boxed.offloaded_bits))
+
+
+def at_most(values: Tensor, high: Tensor) -> Tensor:
+    """torch.minimum, without its costly care for NaN."""
+    return torch.where(values > high, high, values)
+
+
+def within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return at_most(torch.where(values < low, low, values), high)
+
+
+def choose(condition: Tensor, first: Genes, second: Genes) -> Genes:
+    return Genes(*[torch.where(condition, a, b) for a, b in zip(first, second, strict=True)])
+
+
+def pick(genes: Genes, individual: Tensor) -> Genes:
+    return Genes(*[take(chromosome, INDIVIDUAL, individual) for chromosome in genes])
+
+
+def gene_numbers(chromosome: Tensor) -> Tensor:
+    """Each gene's place in its chromosome; for G and H, the paper's virtual IMD."""
+    return positions(chromosome, DEVICE) * chromosome.shape[TASK] + positions(chromosome, TASK)
+
+
+def diversity(genes: Genes, diagonal: Genes) -> Tensor:
+    """Eq. 26 and 27: the mean distance from the population's centre, as a share of the box's diagonal."""
+    distances = []
+    for chromosome, length in zip(genes, diagonal, strict=True):
+        # The floor keeps the squares of genes near theta from being denormal, which is slow.
+        offset = (chromosome - mean(chromosome, INDIVIDUAL)).abs() + 1e-18
+        distances.append(total(total(offset * offset, TASK), DEVICE).sqrt() / length)
+    return mean(sum(distances[1:], distances[0]), INDIVIDUAL) / len(distances)
+
+
+def metrics(best_fitness: Tensor, fitness: Tensor, *others: Tensor) -> Tensor:
+    """One row of METRICS for each drop, along the task axis."""
+    row = [best_fitness, mean(fitness, INDIVIDUAL), *others]
+    return torch.cat(row + [torch.full_like(best_fitness, torch.nan)] * (len(METRICS) - len(row)), TASK)

@@ -1,0 +1,67 @@
+"""The keys of conf/search/paper.yaml."""
+
+import dataclasses
+from typing import ClassVar
+
+from hasgpu import limits
+from hasgpu.errors import InputError
+from hasgpu.model.decision import THETA
+from hasgpu.settings import SHARE, SWITCH, Settings, list_of, number, one_of, whole
+
+BAND_SHARE = number(THETA, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchSettings(Settings):
+    GROUP: ClassVar = "search."
+    DEFAULTS: ClassVar = "search/paper.yaml"
+
+    population: int = whole(2, limits.POPULATION).field()
+    ga_iterations: int = whole(0, limits.ITERATIONS).field()
+    pso_iterations: int = whole(0, limits.ITERATIONS).field()
+    macro_band_share: float | None = BAND_SHARE.optional().field()
+    theta: float = number(THETA, 1e-15).field()
+    effort: str = one_of("normal", "high").field()
+
+    tournament_size: int = whole(1, 16).field()
+    crossover_unfit: float = SHARE.field()
+    crossover_fit: float = SHARE.field()
+    mutation_fit: float = SHARE.field()
+    mutation_unfit: float = SHARE.field()
+    guided_rate_low: float = SHARE.field()
+    guided_rate_middle: float = SHARE.field()
+    guided_rate_high: float = SHARE.field()
+    diversity_low: float = SHARE.field()
+    diversity_high: float = SHARE.field()
+    mutate_each_gene: bool = SWITCH.field()
+
+    inertia_max: float = SHARE.field()
+    inertia_min: float = SHARE.field()
+    self_learning: float = number(0, 100).field()
+    social_learning: float = number(0, 100).field()
+    best_momentum: float = SHARE.field()
+    initial_beta: float = number(0, 100).field()
+    success_threshold: int = whole(0, limits.ITERATIONS).field()
+    failure_threshold: int = whole(0, limits.ITERATIONS).field()
+
+    adaptive_crossover: bool = SWITCH.field()
+    adaptive_mutation: bool = SWITCH.field()
+    guided_mutation: bool = SWITCH.field()
+    adaptive_inertia: bool = SWITCH.field()
+    best_particle_search: bool = SWITCH.field()
+
+    hgp_crossover: float = SHARE.field()
+    hgp_mutation: float = SHARE.field()
+    cm_band_shares: list[float] = list_of(
+        BAND_SHARE, "a list of one or more different shares", lambda shares: 0 < len(set(shares)) == len(shares)
+    ).field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for low, high in (("diversity_low", "diversity_high"), ("inertia_min", "inertia_max")):
+            if getattr(self, low) > getattr(self, high):
+                raise InputError(f"search.{low} is {getattr(self, low)}; it must be at most search.{high}.")
+
+
+# The switches that tell HAS from HGP.
+HAS_PARTS = ("adaptive_crossover", "adaptive_mutation", "guided_mutation", "adaptive_inertia", "best_particle_search")

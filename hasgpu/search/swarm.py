@@ -1,0 +1,133 @@
+"""Algorithm 2: the adaptive PSO."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend import streams
+from hasgpu.backend.layout import INDIVIDUAL, mean, positions, stored
+from hasgpu.model.fitness import fitness as evaluate
+from hasgpu.model.network import Genes
+from hasgpu.search.problem import Problem, choose, clip, diversity, gene_numbers, metrics, pick
+
+# Eq. 50 has no bounds. These only keep beta, and its products, finite and normal in float32.
+_BETA_RANGE = (2.0**-80, 2.0**40)
+
+
+class Rules(NamedTuple):
+    """The search keys of the same names."""
+
+    pso_iterations: Tensor
+    inertia_max: Tensor
+    inertia_min: Tensor
+    self_learning: Tensor
+    social_learning: Tensor
+    best_momentum: Tensor
+    initial_beta: Tensor
+    success_threshold: Tensor
+    failure_threshold: Tensor
+    adaptive_inertia: Tensor
+    best_particle_search: Tensor
+
+
+class Constants(NamedTuple):
+    problem: Problem
+    rules: Rules
+    key: streams.Key
+
+
+class State(NamedTuple):
+    position: Genes
+    velocity: Genes
+    personal: Genes  # pbest
+    personal_fitness: Tensor
+    inertia: Tensor  # kappa
+    beta: Tensor
+    streak: Tensor  # N1 if positive, minus N2 if negative
+    iteration: Tensor
+
+
+def next_inertia(inertia: Tensor, is_best: Tensor, iteration: Tensor, rules: Rules) -> Tensor:
+    """Eq. 34: the best particle gains inertia and the others lose it. HGP's falls linearly."""
+    change = iteration * (rules.inertia_max - rules.inertia_min) / rules.pso_iterations
+    adaptive = torch.where(is_best, inertia + change, inertia - change).clamp(rules.inertia_min, rules.inertia_max)
+    return torch.where(rules.adaptive_inertia, adaptive, rules.inertia_max - change)
+
+
+def next_beta(beta: Tensor, streak: Tensor, improved: Tensor, rules: Rules) -> tuple[Tensor, Tensor]:
+    """Eq. 50: a run of successes widens the best particle's search, and a run of failures narrows it."""
+    streak = torch.where(improved, streak.clamp(min=0) + 1, streak.clamp(max=0) - 1)
+    factor = torch.where(streak > rules.success_threshold, 2.0, torch.where(-streak > rules.failure_threshold, 0.5, 1.0))
+    return (beta * factor).clamp(*_BETA_RANGE), streak
+
+
+def fly(key: streams.Key, state: State, leader: Genes, searching: Tensor, constants: Constants) -> tuple[Genes, Genes]:
+    """New positions and velocities: eq. 29-39, or eq. 40-49 for the particle that is `searching`."""
+    problem, rules = constants.problem, constants.rules
+    individuals = positions(state.inertia, INDIVIDUAL)
+    # (eta, eta hat) for b and q, (mu, mu hat) for g and h, (gamma, gamma hat) for v
+    eta, mu, gamma = (
+        streams.uniform_pair(key, gene_numbers(state.position[number]) * 8 + number, individuals) for number in (0, 2, 4)
+    )
+    moved, velocities = [], []
+    for number, (own, social) in enumerate((eta, eta, mu, mu, gamma)):
+        here, speed, best = state.position[number], state.velocity[number], leader[number]
+        ordinary = (
+            state.inertia * speed
+            + rules.self_learning * own * (state.personal[number] - here)
+            + rules.social_learning * social * (best - here)
+        )
+        # The best particle has no use for its ordinary draws, so one of them is its delta.
+        probe = rules.best_momentum * speed + state.beta * problem.high[number] * (1 - 2 * own)
+        velocity = torch.where(searching, best - here + probe, ordinary)
+        moved.append(torch.where(searching, best + probe, here + ordinary))
+        velocities.append(torch.where(velocity.abs() < 1e-30, 0, velocity))  # denormals are slow
+    position = Genes(moved[0].round(), *moved[1:])
+    return clip(position, problem), Genes(*velocities)
+
+
+def init(genes: Genes, fitness: Tensor, rules: Rules) -> State:
+    """Lines 2-6: the particles start at rest."""
+    zero = torch.zeros_like(fitness[..., :1])
+    return State(
+        position=genes,
+        velocity=Genes(*map(torch.zeros_like, genes)),
+        personal=genes,
+        personal_fitness=fitness,
+        inertia=torch.zeros_like(fitness) + rules.inertia_max,
+        beta=zero + rules.initial_beta,
+        streak=zero,
+        iteration=fitness.new_zeros((), dtype=torch.int64),
+    )
+
+
+def global_best(state: State) -> Genes:
+    return pick(state.personal, state.personal_fitness.argmax(INDIVIDUAL, keepdim=True))
+
+
+def step(state: State, constants: Constants) -> tuple[State, Tensor]:
+    """Lines 8-19."""
+    problem, rules, iteration = constants.problem, constants.rules, state.iteration + 1
+    record, holder = state.personal_fitness.max(INDIVIDUAL, keepdim=True)
+    is_best = positions(state.inertia, INDIVIDUAL) == holder
+    state = state._replace(inertia=stored(next_inertia(state.inertia, is_best, iteration, rules)))
+
+    leader = Genes(*map(stored, pick(state.personal, holder)))
+    searching = stored(is_best & rules.best_particle_search)
+    position, velocity = fly(streams.fold(constants.key, iteration), state, leader, searching, constants)
+    position = Genes(*map(stored, position))
+    fitness = evaluate(problem.network, position)
+
+    personal = choose(fitness > state.personal_fitness, position, state.personal)
+    personal_fitness = torch.maximum(fitness, state.personal_fitness)
+    best_fitness = personal_fitness.amax(INDIVIDUAL, keepdim=True)
+    beta, streak = next_beta(state.beta, state.streak, best_fitness > record, rules)
+    row = metrics(
+        best_fitness,
+        fitness,
+        diversity(position, problem.diagonal),
+        mean(state.inertia, INDIVIDUAL),
+        torch.where(rules.best_particle_search, beta, torch.nan),
+    )
+    return State(position, velocity, personal, personal_fitness, state.inertia, beta, streak, iteration), row

@@ -1,0 +1,1 @@
+"""A run: its settings, its grid, its batches and its folder."""
