@@ -1,5 +1,8 @@
 """The one error that bad input raises."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class InputError(ValueError):
     """A setting, file or argument that cannot be used. The message names the cause and the remedy."""
@@ -11,3 +14,12 @@ def shown(value: object) -> str:
         return "a huge number"
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+@contextlib.contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the file or solver that an InputError came from in front of its message."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

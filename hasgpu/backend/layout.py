@@ -26,6 +26,12 @@ def tensors_in(tree: object) -> list[Tensor]:
     return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
+def with_tensors(tree: Tree, tensors: list[Tensor]) -> Tree:
+    """The inverse of tensors_in."""
+    remaining = iter(tensors)
+    return map_tensors(lambda _: next(remaining), tree)
+
+
 def positions(like: Tensor, axis: int) -> Tensor:
     """0, 1, 2, ... along one axis of `like`."""
     shape = [1] * like.dim()
@@ -43,6 +49,25 @@ def take(values: Tensor, axis: int, index: Tensor) -> Tensor:
 def stored(values: Tensor) -> Tensor:
     """Have the compiler compute this once, not again inside each loop that reads it."""
     return values.as_strided(values.shape, values.stride()) if torch.compiler.is_compiling() else values
+
+
+def at_most(values: Tensor, high: Tensor | float) -> Tensor:
+    """torch.minimum, without the care for NaN that triples its cost in compiled code."""
+    return torch.where(values > high, high, values)
+
+
+def at_least(values: Tensor, low: Tensor | float) -> Tensor:
+    return torch.where(values < low, low, values)
+
+
+def within(values: Tensor, low: Tensor | float, high: Tensor | float) -> Tensor:
+    return at_most(at_least(values, low), high)
+
+
+def over_tasks(values: Tensor) -> Tensor:
+    """A sum over tasks, written out so that it fuses with what comes before and after."""
+    first, *others = values.split(1, TASK)
+    return sum(others, first)
 
 
 def total(values: Tensor, axis: int) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, TASK, group_total, positions, stored, take, total
+from hasgpu.backend.layout import DEVICE, at_least, at_most, group_total, over_tasks, positions, stored, take, total
 from hasgpu.model.decision import THETA
 from hasgpu.model.network import Genes, Network
 
@@ -46,13 +46,13 @@ def snr_per_watt(network: Network, station: Tensor) -> Tensor:
 
 def bandwidth(network: Network, on_macro: Tensor, head_count: Tensor, macro_band_share: Tensor) -> Tensor:
     """The first factor of eq. 2 and 4: each device's band, in Hz."""
-    small_cell_share = (1 - macro_band_share).clamp(min=THETA) / (network.stations - 1)
+    small_cell_share = at_least(1 - macro_band_share, THETA) / (network.stations - 1)
     return torch.where(on_macro, macro_band_share, small_cell_share) * network.bandwidth_hz / head_count
 
 
 def seconds_per_bit(band_hz: Tensor, snr: Tensor) -> Tensor:
     """1 / R of eq. 1-4. log1p, as the SNR can be below epsilon."""
-    return 0.6931471805599453 / (band_hz * torch.log1p(snr)).clamp(min=1e-6 / saturation(snr.dtype))
+    return 0.6931471805599453 / at_least(band_hz * torch.log1p(snr), 1e-6 / saturation(snr.dtype))
 
 
 def local_work(network: Network, cycles: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,9 +60,9 @@ def local_work(network: Network, cycles: Tensor) -> tuple[Tensor, Tensor]:
 
     Each task has a share of the CPU in proportion to its cycles, so they all take the same time.
     """
-    all_tasks = total(cycles, TASK)
-    share = cycles * (1 / all_tasks.clamp(min=1e-30))
-    energy = network.device_joule_per_cycle * total(cycles * share * share, TASK)
+    all_tasks = over_tasks(cycles)
+    share = cycles * (1 / at_least(all_tasks, 1e-30))
+    energy = network.device_joule_per_cycle * over_tasks(cycles * share * share)
     return torch.where(cycles > 0, all_tasks * network.device_s_per_cycle, 0), energy
 
 
@@ -96,15 +96,15 @@ def device_costs(network: Network, genes: Genes) -> Costs:
     cycles_per_bit, offloaded = network.task_cycles_per_bit, genes.offloaded_bits
     forwarded = torch.where(on_macro, 0, genes.forwarded_bits)
     macro_bits = torch.where(on_macro, offloaded, forwarded)
-    small_cell_bits = (offloaded - macro_bits).clamp(min=0)
-    macro_cycles = total(macro_bits * cycles_per_bit, TASK)
-    small_cell_cycles = total(small_cell_bits * cycles_per_bit, TASK)
+    small_cell_bits = at_least(offloaded - macro_bits, 0)
+    macro_cycles = over_tasks(macro_bits * cycles_per_bit)
+    small_cell_cycles = over_tasks(small_cell_bits * cycles_per_bit)
 
     met = servers(network, station, small_cell_cycles, macro_cycles)
     band_hz = bandwidth(network, on_macro, met.head_count, genes.macro_band_share)
     per_bit_s = seconds_per_bit(band_hz, genes.power_w * snr_per_watt(network, station))
-    upload_s = (offloaded * per_bit_s).clamp(max=saturation(offloaded.dtype))
-    local_s, local_j = local_work(network, (network.task_bits - offloaded).clamp(min=0) * cycles_per_bit)
+    upload_s = at_most(offloaded * per_bit_s, saturation(offloaded.dtype))
+    local_s, local_j = local_work(network, at_least(network.task_bits - offloaded, 0) * cycles_per_bit)
 
     remote_s = (  # eq. 8 and 12
         upload_s
@@ -112,16 +112,16 @@ def device_costs(network: Network, genes: Genes) -> Costs:
         + forwarded * network.backhaul_s_per_bit
         + torch.where(macro_bits > 0, met.macro_busy_s, 0)
     )
-    latency_s = total(torch.maximum(local_s, remote_s), TASK)  # eq. 14
+    latency_s = over_tasks(at_least(remote_s, local_s))  # eq. 14
     joule_per_cycle = network.station_joule_per_cycle
     return Costs(
         latency_s=latency_s,
         local_j=local_j,
         # The next three are the terms of eq. 11 and 13.
-        uplink_j=genes.power_w * total(upload_s, TASK),
+        uplink_j=genes.power_w * over_tasks(upload_s),
         server_j=small_cell_cycles * take(joule_per_cycle, DEVICE, station) + macro_cycles * joule_per_cycle[:, :, :1],
-        backhaul_j=total(forwarded, TASK) * network.backhaul_joule_per_bit,
-        penalty=network.penalty_per_s * (latency_s - network.deadline_s).clamp(min=0),
+        backhaul_j=over_tasks(forwarded) * network.backhaul_joule_per_bit,
+        penalty=network.penalty_per_s * at_least(latency_s - network.deadline_s, 0),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import INDIVIDUAL, TASK, DEVICE, mean, positions, take, total
+from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, at_most, mean, over_tasks, positions, take, total, within
 from hasgpu.model.network import Genes, Network, to_network
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.settings import SearchSettings
@@ -54,15 +54,6 @@ def clip(genes: Genes, problem: Problem) -> Genes:
     return boxed._replace(forwarded_bits=at_most(boxed.forwarded_bits, boxed.offloaded_bits))
 
 
-def at_most(values: Tensor, high: Tensor) -> Tensor:
-    """torch.minimum, without its costly care for NaN."""
-    return torch.where(values > high, high, values)
-
-
-def within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    return at_most(torch.where(values < low, low, values), high)
-
-
 def choose(condition: Tensor, first: Genes, second: Genes) -> Genes:
     return Genes(*[torch.where(condition, a, b) for a, b in zip(first, second, strict=True)])
 
@@ -82,7 +73,7 @@ def diversity(genes: Genes, diagonal: Genes) -> Tensor:
     for chromosome, length in zip(genes, diagonal, strict=True):
         # The floor keeps the squares of genes near theta from being denormal, which is slow.
         offset = (chromosome - mean(chromosome, INDIVIDUAL)).abs() + 1e-18
-        distances.append(total(total(offset * offset, TASK), DEVICE).sqrt() / length)
+        distances.append(total(over_tasks(offset * offset), DEVICE).sqrt() / length)
     return mean(sum(distances[1:], distances[0]), INDIVIDUAL) / len(distances)
 
 

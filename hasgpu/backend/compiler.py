@@ -1,0 +1,92 @@
+"""torch.compile, set up so that one graph serves a whole sweep and a loop pays for its guards once."""
+
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend.layout import DEVICE, DROP
+
+# Code is generated for these sizes whatever the first batch is, so it rounds the same for all.
+_TYPICAL_SIZE = {DROP: 16, DEVICE: 35}
+
+_INDUCTOR_OPTIONS: dict[str, Any] = {
+    "deterministic": True,  # no kernel is chosen by timing it
+    "cpp.dynamic_threads": True,  # one kernel for any thread count
+    "assert_indirect_indexing": False,  # every index is in range by construction
+    "size_asserts": False,
+    "alignment_asserts": False,
+}
+
+
+class Call(NamedTuple):
+    """Generated code, with the flat arguments and results of one call to it."""
+
+    code: Callable[..., Sequence[Any]]
+    arguments: tuple[Any, ...]
+    results: Sequence[Any]
+
+
+_latest = threading.local()
+
+
+def _inductor(graph: torch.fx.GraphModule, examples: list[Any]) -> Callable[..., Sequence[Any]]:
+    from torch._inductor.compile_fx import compile_fx
+
+    code: Any = compile_fx(graph, examples, config_patches=_INDUCTOR_OPTIONS)
+
+    def recorded(*arguments: Any) -> Sequence[Any]:
+        _latest.call = Call(code, arguments, code(*arguments))
+        return _latest.call.results  # type: ignore[no-any-return]
+
+    return recorded
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function, fullgraph=True, dynamic=False, backend=_inductor, recompile_limit=256)
+
+
+def call_compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Call]:
+    return _compiled(function)(*arguments), vars(_latest).pop("call")
+
+
+def graphs_compiled() -> int:
+    return int(torch._dynamo.utils.counters["stats"]["unique_graphs"])
+
+
+def any_size(values: Tensor) -> Tensor:
+    """A copy marked so that one graph serves every number of drops, devices and stations."""
+    if values.dim() != 4:
+        return values.clone()
+    if len(values) == 1:  # size 1 would get a graph of its own
+        values = values.expand(2, -1, -1, -1)
+    values = values.clone(memory_format=torch.contiguous_format)
+    for axis, typical in _TYPICAL_SIZE.items():
+        if values.shape[axis] > 1:
+            torch._dynamo.mark_dynamic(values, axis, hint_override=typical)
+    return values
+
+
+def unguarded(call: Call, inputs: list[Tensor], outputs: list[Tensor]) -> Callable[[list[Tensor]], list[Tensor]]:
+    """Repeat a call on other inputs of the same shapes. Checking its guards again costs a third of a step."""
+    given = {id(tensor): place for place, tensor in enumerate(inputs)}
+    slots = [(slot, given[id(value)]) for slot, value in enumerate(call.arguments) if id(value) in given]
+    known = {id(value): place for place, value in enumerate([*inputs, *call.results])}
+    sources = [known[id(tensor)] for tensor in outputs]
+    code, arguments = call.code, list(call.arguments)
+    strides = [tensor.stride() for tensor in inputs]
+    relaid = [place for place, stride in enumerate(strides) if outputs[place].stride() != stride]
+
+    def again(inputs: list[Tensor]) -> list[Tensor]:
+        for place in relaid:
+            inputs[place] = inputs[place].contiguous()
+        for slot, place in slots:
+            arguments[slot] = inputs[place]
+        everything = [*inputs, *code(*arguments)]
+        return [everything[place] for place in sources]
+
+    return again
