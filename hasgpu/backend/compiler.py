@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, DROP
-
-# Code is generated for these sizes whatever the first batch is, so it rounds the same for all.
-_TYPICAL_SIZE = {DROP: 16, DEVICE: 35}
+from hasgpu.backend.layout import DEVICE, DROP, PAIRWISE_DEVICES
 
 _INDUCTOR_OPTIONS: dict[str, Any] = {
     "deterministic": True,  # no kernel is chosen by timing it
     "cpp.dynamic_threads": True,  # one kernel for any thread count
     "assert_indirect_indexing": False,  # every index is in range by construction
+    "realize_opcount_threshold": 400,  # long fused loops, not buffers between short ones
+    "realize_reads_threshold": 60,
+    "realize_acc_reads_threshold": 60,
     "size_asserts": False,
     "alignment_asserts": False,
 }
@@ -65,7 +65,10 @@ def any_size(values: Tensor) -> Tensor:
     if len(values) == 1:  # size 1 would get a graph of its own
         values = values.expand(2, -1, -1, -1)
     values = values.clone(memory_format=torch.contiguous_format)
-    for axis, typical in _TYPICAL_SIZE.items():
+    # Code is generated for typical sizes, whatever the first batch is, so that it rounds the same for all.
+    # Inductor changes its way of summing above 4096.
+    length = values.shape[DEVICE]
+    for axis, typical in ((DROP, 16), (DEVICE, 35 if length <= PAIRWISE_DEVICES else 350 if length <= 4096 else 10_000)):
         if values.shape[axis] > 1:
             torch._dynamo.mark_dynamic(values, axis, hint_override=typical)
     return values

@@ -13,6 +13,9 @@ from torch.utils import _pytree as pytree
 
 DROP, TASK, DEVICE, INDIVIDUAL = range(4)
 
+# Up to here, compiled code compares every pair of devices faster than it scatters them into groups.
+PAIRWISE_DEVICES = 64
+
 Tree = TypeVar("Tree")
 
 
@@ -95,3 +98,9 @@ def group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
     shape = list(values.shape)
     shape[DEVICE] = groups
     return values.new_zeros(shape).scatter_add(DEVICE, group, values)
+
+
+def total_over_group(values: Tensor, group: Tensor) -> Tensor:
+    """For each device, the sum over the devices in its group, by comparing every pair."""
+    together = group[:, :, :, None] == group[:, :, None]
+    return total(torch.where(together, values[:, :, None], 0), DEVICE + 1).squeeze(DEVICE + 1)

@@ -26,8 +26,11 @@ class Network(NamedTuple):
     bandwidth_hz: Tensor
     backhaul_s_per_bit: Tensor
     backhaul_joule_per_bit: Tensor
-    station_s_per_cycle: Tensor
-    station_joule_per_cycle: Tensor
+    macro_s_per_cycle: Tensor
+    macro_joule_per_cycle: Tensor
+    small_cells: Tensor
+    small_cell_s_per_cycle: Tensor  # by station; one value where all small cells are alike
+    small_cell_joule_per_cycle: Tensor  # likewise
     device_s_per_cycle: Tensor
     device_joule_per_cycle: Tensor  # epsilon bar (F^UE)^2: the price when one task has the whole CPU
     max_power_w: Tensor
@@ -40,7 +43,7 @@ class Network(NamedTuple):
 
     @property
     def stations(self) -> int:
-        return self.station_s_per_cycle.shape[DEVICE]
+        return self.snr_per_watt.shape[DEVICE] // self.deadline_s.shape[DEVICE]
 
 
 def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> Network:
@@ -50,14 +53,20 @@ def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> 
             return values.transpose(1, 2).unsqueeze(-1)
         return values.reshape(len(values), 1, -1, 1)
 
+    def by_station(values: Tensor) -> Tensor:
+        return lay(values[:, 1:2] if (values[:, 1:] == values[:, 1:2]).all() else values)
+
     bits, cycles_per_bit = lay(scenario.task_bits), lay(scenario.task_cycles_per_bit)
     device_hz = lay(scenario.device_cpu_hz)
     network = Network(
         bandwidth_hz=lay(scenario.bandwidth_hz),
         backhaul_s_per_bit=1 / lay(scenario.backhaul_bps),
         backhaul_joule_per_bit=lay(scenario.backhaul_power_w) / lay(scenario.backhaul_bps),
-        station_s_per_cycle=1 / lay(scenario.station_cpu_hz),
-        station_joule_per_cycle=lay(scenario.station_joule_per_cycle),
+        macro_s_per_cycle=1 / lay(scenario.station_cpu_hz[:, 0]),
+        macro_joule_per_cycle=lay(scenario.station_joule_per_cycle[:, 0]),
+        small_cells=torch.full_like(lay(scenario.noise_w), scenario.small_cells),
+        small_cell_s_per_cycle=1 / by_station(scenario.station_cpu_hz),
+        small_cell_joule_per_cycle=by_station(scenario.station_joule_per_cycle),
         device_s_per_cycle=1 / device_hz,
         device_joule_per_cycle=lay(scenario.switched_capacitance) * device_hz * device_hz,
         max_power_w=lay(scenario.max_power_w),

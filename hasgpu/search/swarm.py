@@ -9,7 +9,7 @@ from hasgpu.backend import streams
 from hasgpu.backend.layout import INDIVIDUAL, mean, positions, stored
 from hasgpu.model.fitness import fitness as evaluate
 from hasgpu.model.network import Genes
-from hasgpu.search.problem import Problem, choose, clip, diversity, gene_numbers, metrics, pick
+from hasgpu.search.problem import Problem, choose, clip, gene_numbers, metrics, pick
 
 # Eq. 50 has no bounds. These only keep beta, and its products, finite and normal in float32.
 _BETA_RANGE = (2.0**-80, 2.0**40)
@@ -126,7 +126,7 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
     row = metrics(
         best_fitness,
         fitness,
-        diversity(position, problem.diagonal),
+        torch.full_like(beta, torch.nan),  # eq. 26 belongs to the GA
         mean(state.inertia, INDIVIDUAL),
         torch.where(rules.best_particle_search, beta, torch.nan),
     )
