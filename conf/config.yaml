@@ -12,7 +12,7 @@ drops: 64         # Monte Carlo drops at each point
 batch_size: auto  # drops solved at once
 solvers: [has, hgp, cmt, cm, structured]  # and your own, as module.function
 lower_bound: true # prove a lower bound on each drop's cost
-output_dir: outputs/${sweep_name:}/${start_time:}
+output_dir: outputs/${sweep_name:}/${now:%Y-%m-%d_%H-%M-%S.%f}
 
 hydra:
   # The run makes its own folder, and only once the settings have passed their checks.

@@ -58,13 +58,16 @@ def graphs_compiled() -> int:
     return int(torch._dynamo.utils.counters["stats"]["unique_graphs"])
 
 
+def padded(values: Tensor) -> Tensor:
+    """One drop is doubled, as size 1 would get a graph of its own."""
+    return values.expand(2, -1, -1, -1) if len(values) == 1 else values
+
+
 def any_size(values: Tensor) -> Tensor:
     """A copy marked so that one graph serves every number of drops, devices and stations."""
     if values.dim() != 4:
         return values.clone()
-    if len(values) == 1:  # size 1 would get a graph of its own
-        values = values.expand(2, -1, -1, -1)
-    values = values.clone(memory_format=torch.contiguous_format)
+    values = padded(values).clone(memory_format=torch.contiguous_format)
     # Code is generated for typical sizes, whatever the first batch is, so that it rounds the same for all.
     # Inductor changes its way of summing above 4096.
     length = values.shape[DEVICE]
@@ -81,14 +84,10 @@ def unguarded(call: Call, inputs: list[Tensor], outputs: list[Tensor]) -> Callab
     known = {id(value): place for place, value in enumerate([*inputs, *call.results])}
     sources = [known[id(tensor)] for tensor in outputs]
     code, arguments = call.code, list(call.arguments)
-    strides = [tensor.stride() for tensor in inputs]
-    relaid = [place for place, stride in enumerate(strides) if outputs[place].stride() != stride]
 
     def again(inputs: list[Tensor]) -> list[Tensor]:
-        for place in relaid:
-            inputs[place] = inputs[place].contiguous()
         for slot, place in slots:
-            arguments[slot] = inputs[place]
+            arguments[slot] = inputs[place].contiguous()
         everything = [*inputs, *code(*arguments)]
         return [everything[place] for place in sources]
 

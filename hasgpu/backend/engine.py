@@ -36,13 +36,25 @@ class Engine:
             self.compile_seconds += time.perf_counter() - start
         return result
 
-    @torch.no_grad()
-    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Call a pure function of tensors in the search layout."""
-        if not self.compiled:
-            return function(*arguments)
-        result, _ = self._call_compiled(function, *map_tensors(compiler.any_size, arguments))
-        return _first_drops(result, len(tensors_in(arguments)[0]))
+    def bind(self, function: Callable[[Any, Any], Tensor], constants: Any) -> Callable[[Any], Tensor]:
+        """`function(constants, x)` as a function of x alone, to be called many times."""
+        drops = len(tensors_in(constants)[0])
+        marked = map_tensors(compiler.any_size, constants) if self.compiled else constants
+        known: dict[tuple[torch.Size, ...], FlatStep] = {}
+
+        @torch.no_grad()
+        def bound(argument: Any) -> Tensor:
+            if not self.compiled:
+                return function(constants, argument)
+            shapes = tuple(tensor.shape for tensor in tensors_in(argument))
+            if shapes in known:
+                return known[shapes]([compiler.padded(tensor) for tensor in tensors_in(argument)])[0][:drops]
+            argument = map_tensors(compiler.any_size, argument)
+            result, call = self._call_compiled(function, marked, argument)
+            known[shapes] = compiler.unguarded(call, tensors_in(argument), [result])
+            return result[:drops]
+
+        return bound
 
     def _first_step(self, step: Step[State], state: State, constants: Any) -> tuple[list[Tensor], FlatStep]:
         if not self.compiled:

@@ -61,8 +61,9 @@ class Batch:
                 expected, source = sizes.setdefault(axis, (size, name))
                 if size != expected:
                     raise InputError(f"{name} has {size} {axis}, but {source} has {expected}; they must agree.")
-            bad = ~((values >= spec.low) & (values <= spec.high))
-            if bad.any():
+            least, most = values.detach().aminmax()
+            if not spec.low <= least.item() <= most.item() <= spec.high:
+                bad = ~((values.double() >= spec.low) & (values.double() <= spec.high))
                 index = torch.unravel_index(bad.flatten().to(torch.uint8).argmax(), bad.shape)
                 place = "".join(f"[{int(i)}]" for i in index[len(values) == 1 :])
                 message = f"{name}{place} is {values[index].item():g}; it must be {spec.rule.wanted}. {spec.hint}"

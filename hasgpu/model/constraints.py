@@ -47,6 +47,20 @@ def require_bounds(scenario: Scenario, decision: Decision) -> None:
             raise InputError(f"The decision breaks {name} at {place}. {name} asks that {MEANINGS[name]}.")
 
 
+def require_evaluable(scenario: Scenario, decision: Decision) -> None:
+    """Past these three bounds the equations have no meaning. Any other may be broken and still evaluated."""
+    forwarded = torch.where(decision.station[..., None] == 0, 0, decision.forwarded_bits)
+    for name, values, high, limit in (
+        ("offloaded_bits", decision.offloaded_bits, scenario.task_bits, "task_bits (C5, C6)"),
+        ("forwarded_bits", forwarded, decision.offloaded_bits, "offloaded_bits (C5)"),
+        ("macro_band_share", decision.macro_band_share, 1, "1 (C7)"),
+    ):
+        if (values > high).any():
+            index = (values > high).nonzero()[0].tolist()
+            place = "".join(f"[{i}]" for i in index[len(values) == 1 :])
+            raise InputError(f"{name}{place} is {values[tuple(index)].item()!r}; it must be at most {limit}.")
+
+
 def exact_bounds(scenario: Scenario, decision: Decision, theta: float = THETA) -> Decision:
     """The decision in float64, with each gene that sits at its float32 bound put at the exact bound.
 

@@ -32,6 +32,12 @@ class Decision(Batch):
     forwarded_bits: Float[Tensor, "drop device task"]  # d hat
     macro_band_share: Float[Tensor, " drop"]  # lambda
 
+    def _pinned(self, share: float | None) -> "Decision":
+        """With exactly this lambda, if one is given."""
+        if share is None:
+            return self
+        return dataclasses.replace(self, macro_band_share=self.macro_band_share.new_full((len(self),), share))
+
 
 def check_decision(decision: Decision, scenario: Scenario | None = None, population: bool = False) -> None:
     """Raise InputError unless the decision can be evaluated. It may still break C1, C3 or C5-C7."""

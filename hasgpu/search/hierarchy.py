@@ -30,7 +30,8 @@ def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine)
     particles, fine = engine.iterate(swarm.step, swarm.init(genes, fitness, flying.rules), flying, settings.pso_iterations)
 
     history = torch.cat([part for part in (start[..., 0], coarse, fine) if part is not None], -1)
-    return exact_bounds(scenario, to_decision(swarm.global_best(particles)), settings.theta), history
+    decision = exact_bounds(scenario, to_decision(swarm.global_best(particles)), settings.theta)
+    return decision._pinned(settings.macro_band_share), history
 
 
 def hgp(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> tuple[Decision, Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, at_most, mean, over_tasks, positions, take, total, within
+from hasgpu.model.fitness import fitness
 from hasgpu.model.network import Genes, Network, to_network
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.settings import SearchSettings
@@ -54,6 +55,13 @@ def clip(genes: Genes, problem: Problem) -> Genes:
     return boxed._replace(forwarded_bits=at_most(boxed.forwarded_bits, boxed.offloaded_bits))
 
 
+def clipped_fitness(network: Network, genes: Genes) -> Tensor:
+    """Eq. 17 for genes from elsewhere, which may lie above their bounds."""
+    offloaded = at_most(genes.offloaded_bits, network.task_bits)
+    power, forwarded = at_most(genes.power_w, network.max_power_w), at_most(genes.forwarded_bits, offloaded)
+    return fitness(network, Genes(genes.station, power, offloaded, forwarded, at_most(genes.macro_band_share, 1)))
+
+
 def choose(condition: Tensor, first: Genes, second: Genes) -> Genes:
     return Genes(*[torch.where(condition, a, b) for a, b in zip(first, second, strict=True)])
 
@@ -77,7 +85,7 @@ def diversity(genes: Genes, diagonal: Genes) -> Tensor:
     return mean(sum(distances[1:], distances[0]), INDIVIDUAL) / len(distances)
 
 
-def metrics(best_fitness: Tensor, fitness: Tensor, *others: Tensor) -> Tensor:
+def metrics(best_fitness: Tensor, everyone: Tensor, *others: Tensor) -> Tensor:
     """One row of METRICS for each drop, along the task axis."""
-    row = [best_fitness, mean(fitness, INDIVIDUAL), *others]
+    row = [best_fitness, mean(everyone, INDIVIDUAL), *others]
     return torch.cat(row + [torch.full_like(best_fitness, torch.nan)] * (len(METRICS) - len(row)), TASK)

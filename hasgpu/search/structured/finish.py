@@ -2,10 +2,9 @@
 
 import torch
 
-from hasgpu.backend.layout import map_tensors
 from hasgpu.model import fitness as model
 from hasgpu.model.constraints import exact_bounds
-from hasgpu.model.decision import THETA, Decision
+from hasgpu.model.decision import Decision
 from hasgpu.model.network import Genes, to_decision, to_genes, to_network
 from hasgpu.model.outcome import cost_of
 from hasgpu.model.scenario import Scenario
@@ -39,10 +38,8 @@ def finish(scenario: Scenario, plan: Plan, settings: SearchSettings) -> Decision
     """Powers are set in float64, and a fixed policy takes over in any drop where it is cheaper."""
     offloaded, share = plan.split
     genes = Genes(plan.station, torch.zeros_like(plan.station), offloaded, offloaded * share, plan.macro_band_share)
-    found = exact_bounds(scenario, to_decision(map_tensors(torch.Tensor.float, genes)), THETA)
     pinned = settings.macro_band_share
-    if pinned is not None:
-        found = Decision(**vars(found) | {"macro_band_share": torch.full_like(found.macro_band_share, pinned)})
+    found = exact_bounds(scenario, to_decision(genes))._pinned(pinned)
 
     rivals = (found, baselines.cmt(scenario, pinned or 1), baselines.cm(scenario, pinned or 1))
     best, *others = (_with_least_power(scenario, _lifted(rival, settings.theta), settings.theta) for rival in rivals)

@@ -1,0 +1,54 @@
+"""What the commands share: messages without tracebacks, and a clean stop."""
+
+import contextlib
+import io
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+
+from hasgpu.errors import InputError
+
+_received: list[int] = []
+
+
+def stopped() -> bool:
+    """Whether a signal asked for a stop. The compiler may wrap the interrupt in an error of its own."""
+    return bool(_received)
+
+
+def _stop(number: int, _frame: object) -> None:
+    _received.append(number)
+    if len(_received) == 1 or number == _received[0] == signal.SIGINT and "LOCAL_RANK" not in os.environ:
+        raise KeyboardInterrupt
+
+
+def show_messages() -> None:
+    log = logging.getLogger("hasgpu")
+    log.handlers, log.propagate = [logging.StreamHandler(sys.stderr)], False
+    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+
+
+@contextlib.contextmanager
+def command() -> Iterator[None]:
+    """Bad input exits with status 2, and a signal with 128 plus its number."""
+    show_messages()
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, _stop)
+    try:
+        yield
+    except BaseException as error:
+        if stopped():
+            sys.exit(128 + _received[0])
+        if isinstance(error, BrokenPipeError):  # the output went to `head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(141)
+        if not isinstance(error, InputError | OSError):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,73 @@
+"""What the solvers did at one point: who is attached to whom, and where the energy goes."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from hasgpu.report import tables
+from hasgpu.report.curves import Drawn
+from hasgpu.report.results import ENERGY_PARTS, Array, Results
+
+_FILLS = (("#0072B2", ""), ("#F0E442", "...."), ("#9AD1F0", ""), ("#009E73", "xxxx"), ("#F2B48C", "////"))
+
+
+def _schematic(gain: Array) -> tuple[Array, Array]:
+    """Small cells on a ring, and each device inside it by its strongest one."""
+
+    def on_circle(turn: Array, radius: Array | float) -> Array:
+        return np.stack([radius * np.cos(2 * np.pi * turn), radius * np.sin(2 * np.pi * turn)], -1)
+
+    cells, strongest = gain.shape[1] - 1, gain[:, 1:].argmax(1)
+    place = pd.Series(strongest).groupby(strongest).cumcount().to_numpy()
+    devices = on_circle((strongest + 0.3 * (-1.0) ** place) / cells, 0.85 - 0.55 * place / max(place.max(), 4))
+    return devices, np.concatenate([np.zeros((1, 2)), on_circle(np.arange(cells) / cells, 1.0)])
+
+
+def drop_map(results: Results, point: int) -> Drawn | None:
+    drop = results.drop_map(point)
+    if not drop.choices:
+        return None
+    devices, stations = drop.positions or _schematic(drop.gain)
+    columns = min(len(drop.choices), 4 if len(drop.choices) > 6 else 3)
+    lines, dot = math.ceil(len(drop.choices) / columns), max(18 * min(1, 60 / len(devices)), 1)
+    figure = Figure((max(3 * columns, 6.4), 3.05 * lines + 0.7), layout="constrained")
+    panels = figure.subplots(lines, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for axes, (solver, (station, uploads, late)) in zip(panels, drop.choices.items(), strict=False):
+        links = np.stack([devices, stations[station]], 1)[uploads]
+        axes.add_collection(LineCollection(list(links), colors="0.55", linewidths=0.7, label="uploads to"))
+        axes.scatter(*stations[1:].T, marker="^", s=22, facecolors="white", edgecolors="0.35", label="small cell", zorder=2)
+        axes.scatter(*stations[0], marker="*", s=130, color="black", label="macro cell", zorder=4)
+        axes.scatter(*devices[uploads & ~late].T, s=dot, color="#0072B2", label="device on time", zorder=3)
+        axes.scatter(*devices[~uploads & ~late].T, s=dot, marker="s", color="#7FC4EA", label="on time, all local", zorder=3)
+        axes.scatter(*devices[late].T, s=2 * dot, marker="x", color="#D55E00", label="misses its deadline", zorder=3)
+        axes.set(title=f"{solver}: {late.sum()} of {len(late)} late", aspect="equal")
+        if drop.positions is None:
+            axes.set_axis_off()
+        elif axes in panels[::columns]:
+            axes.set_ylabel("North of the macro cell (m)")
+        if drop.positions and axes in panels[: len(drop.choices)][-columns:]:
+            axes.set_xlabel("East of the macro cell (m)")
+            axes.tick_params(labelbottom=True)
+    for axes in panels[len(drop.choices) :]:
+        axes.set_axis_off()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6 if columns > 2 else 3, handlelength=1.5)
+    caption = f"Drop 0 at {tables.point_label(results, point)}: who uploads to whom, and who misses a deadline."
+    return "map", caption + ("" if drop.positions else " A scenario file has no positions, so this is a diagram."), figure
+
+
+def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Drawn:
+    rows = summary[summary["point"] == point]
+    figure = Figure((6.4, 1.5 + 0.32 * len(rows)), layout="constrained")
+    axes = figure.add_subplot(xlabel="Share of the solver's mean cost (%)", xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5))
+    left = np.zeros(len(rows))
+    for (part, label), (colour, hatch) in zip(ENERGY_PARTS.items(), _FILLS, strict=True):
+        share = (100 * rows[f"{part}_mean"] / rows["cost_mean"]).fillna(0).to_numpy()
+        axes.barh(range(len(rows)), share, 0.7, left, color=colour, hatch=hatch, edgecolor="0.2", linewidth=0.5, label=label)
+        left += share
+    axes.set_yticks(range(len(rows)), rows["solver"])
+    axes.secondary_yaxis("right").set_yticks(range(len(rows)), [f"{cost:.4g} J" for cost in rows["cost_mean"]])
+    figure.legend(loc="outside lower center", ncols=5, handlelength=1.5, columnspacing=1)
+    return "energy_breakdown", f"Where each solver's cost goes at {tables.point_label(results, point)}.", figure

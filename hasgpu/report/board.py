@@ -1,0 +1,74 @@
+"""TensorBoard event files. Each point and solver is a run, and all share their tags, so their curves overlay."""
+
+import math
+import re
+import struct
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from hasgpu.files import storage
+from hasgpu.report import tables
+from hasgpu.report.results import OUTCOMES, Results
+
+_TAGS = {"best_fitness": "fitness/best", "mean_fitness": "fitness/mean"}
+_MOST_STEPS = 2000
+
+
+class Picture(NamedTuple):
+    name: str
+    caption: str
+    png: bytes
+
+
+def _replace_events(folder: Path, summaries: list[tuple[int, Any]]) -> None:
+    """A new file with a restart mark: a TensorBoard that is watching then drops the old curves."""
+    now, earlier = time.time(), list(folder.glob("events.out.tfevents.*"))
+    events = [Event(wall_time=now, file_version="brain.Event:2"), Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))]
+    events += [Event(wall_time=now, step=step, summary=summary) for step, summary in summaries]
+    with storage.replacing(folder / f"events.out.tfevents.{time.time_ns()}") as temporary, temporary.open("wb") as file:
+        writer = RecordWriter(file)
+        for event in events:
+            writer.write(event.SerializeToString())
+    for path in earlier:
+        path.unlink(missing_ok=True)
+
+
+def _scalars(values: dict[str, float]) -> Any:
+    return Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items() if not math.isnan(v)])
+
+
+def _hyperparameters(results: Results, point: int, solver: str) -> dict[str, Any]:
+    settings = results.config["scenario"] | results.config["search"] | results.points[point]
+    settings |= {"solver": solver, "seed": results.config["seed"]}
+    return {name: value if isinstance(value, int | float) else tables.text(value) for name, value in settings.items()}
+
+
+def write_solver(root: Path, results: Results, point: int, solver: str) -> None:
+    """Curves are means over the drops that have finished."""
+    label = re.sub(r"[^A-Za-z0-9_=.,+-]+", "_", tables.point_label(results, point).replace(", ", ","))[:150]
+    name = f"{point:0{len(str(len(results.points) - 1))}}_{label}/{solver}"
+    rows, history = results.rows(point, solver), results.history(point, solver)
+    summaries = [
+        (0, hparams_pb(_hyperparameters(results, point, solver), trial_id=name)),
+        (0, _scalars({f"result/{outcome}": rows[outcome].mean() for outcome in OUTCOMES})),
+    ]
+    if history:
+        length = len(history.best_deviation)
+        for step in sorted({*range(0, length, -(-length // _MOST_STEPS)), length - 1}):
+            summaries.append((step, _scalars({_TAGS.get(k, f"search/{k}"): v[step] for k, v in history.means.items()})))
+    _replace_events(root / name, summaries)
+
+
+def write_pictures(root: Path, pictures: list[Picture]) -> None:
+    values = []
+    for picture in pictures:
+        width, height = struct.unpack(">II", picture.png[16:24])
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=picture.png)
+        values.append(Summary.Value(tag=f"figures/{picture.name}", image=image))
+    _replace_events(root / "figures", [(0, Summary(value=values))])

@@ -1,0 +1,25 @@
+"""Every figure of a run."""
+
+import itertools
+from pathlib import Path
+
+import matplotlib.style
+import pandas as pd
+
+from hasgpu.report import anatomy, curves, style
+from hasgpu.report.board import Picture
+from hasgpu.report.results import Results
+
+
+def save_all(folder: Path, results: Results, summary: pd.DataFrame) -> list[Picture]:
+    """The figures of a single point show the last one that has results."""
+    if summary.empty:
+        return []
+    point = int(summary["point"].max())
+    with matplotlib.style.context(["default", style.RC]):
+        drawn = itertools.chain(
+            curves.sweep_figures(results, summary),
+            curves.convergence_figures(results, point),
+            filter(None, [anatomy.drop_map(results, point), anatomy.energy_breakdown(results, summary, point)]),
+        )
+        return [style.save(folder, *figure) for figure in drawn]

@@ -1,0 +1,46 @@
+"""report.html: one page that needs no other file."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+import yaml
+
+from hasgpu.report import tables
+from hasgpu.report.board import Picture
+from hasgpu.report.results import Results
+from hasgpu.report.statistics import LEVEL
+
+
+def _comparison(row: Any) -> list[str]:
+    wins, losses = row["win_rate"], 1 - row["win_rate"] - row["tie_rate"]
+    cheaper = row["solver"] if wins > losses else row["rival"]
+    return [
+        row["solver"],
+        row["rival"],
+        tables.with_interval(row, "difference"),
+        f"{wins:.0%}",
+        f"{row['holm_p']:.2g}",
+        cheaper if row["holm_p"] < LEVEL and wins != losses else "undecided",
+    ]
+
+
+def render(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, pictures: list[Picture]) -> str:
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
+    header, rows = tables.readable_summary(results, summary)
+    expected = results.drops * sum(len(results.solvers(point)) for point in range(len(results.points)))
+    return environment.get_template("page.html").render(
+        results=results,
+        missing=expected - summary["drops"].sum(),
+        header=header,
+        rows=rows,
+        pictures=[(picture.name, picture.caption, base64.b64encode(picture.png).decode()) for picture in pictures],
+        comparisons={
+            tables.point_label(results, own["point"].iloc[0]): list(map(_comparison, own.to_dict("records")))
+            for _, own in comparisons.groupby("point")
+        },
+        tests=len(comparisons),
+        config=yaml.safe_dump(results.config, sort_keys=False, allow_unicode=True, default_flow_style=None),
+    )

@@ -1,0 +1,69 @@
+"""Means with intervals, and paired comparisons."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from hasgpu.report.results import ENERGY_PARTS, OUTCOMES, Array, Results
+
+LEVEL = 0.05
+
+
+def half_width(deviation: Any, count: int) -> Any:
+    """Of the 95% interval of a mean, by Student's t."""
+    return stats.t.ppf(1 - LEVEL / 2, count - 1) * deviation / math.sqrt(count) if count > 1 else deviation * np.nan
+
+
+def interval(name: str, values: Array) -> dict[str, float]:
+    mean = float(values.mean()) if len(values) else math.nan
+    half = float(half_width(values.std(ddof=1), len(values))) if len(values) > 1 else math.nan
+    return {f"{name}_mean": mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
+
+
+def summarise(results: Results) -> pd.DataFrame:
+    """A row for each point and solver that has a finished drop."""
+    names = ["cost", *OUTCOMES, "macro_band_share", *ENERGY_PARTS] + ["lower_bound", "gap"] * results.has_bound
+    summary = []
+    for point in range(len(results.points)):
+        for solver in results.solvers(point):
+            rows = results.rows(point, solver)
+            rows = rows.assign(cost=-rows["fitness"])
+            if results.has_bound:
+                rows["gap"] = rows["cost"] / rows["lower_bound"].where(rows["lower_bound"] > 0) - 1
+            if len(rows):
+                intervals = {k: v for name in names for k, v in interval(name, rows[name].dropna().to_numpy()).items()}
+                summary.append({"point": point, "solver": solver, "drops": len(rows)} | intervals)
+    return pd.DataFrame(summary, columns=["point", "solver", "drops", *(k for n in names for k in interval(n, np.empty(0)))])
+
+
+def wilcoxon_p(differences: Array) -> float:
+    """Two-sided. Drops that tie are left out, and no difference at all is no evidence."""
+    return float(stats.wilcoxon(differences[differences != 0]).pvalue) if differences.any() else 1.0
+
+
+def holm(p_values: Array) -> Array:
+    """Adjusted so that the chance of any false finding among them stays below the level."""
+    order = np.argsort(p_values, kind="stable")
+    adjusted = np.empty(len(p_values))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(p_values), 0, -1)).clip(max=1)
+    return adjusted
+
+
+def compare(results: Results) -> pd.DataFrame:
+    """Each pair of solvers at each point, on the drops that both finished. A negative difference favours the first."""
+    pairs = []
+    for point in range(len(results.points)):
+        costs = {solver: -results.rows(point, solver)["fitness"] for solver in results.solvers(point)}
+        for first, second in itertools.combinations(costs, 2):
+            differences = (costs[first] - costs[second]).dropna().to_numpy()
+            if len(differences):
+                rates = (differences < 0).mean(), (differences == 0).mean()
+                mean = interval("difference", differences).values()
+                pairs.append((point, first, second, len(differences), *mean, *rates, wilcoxon_p(differences)))
+    difference = interval("difference", np.empty(0))
+    frame = pd.DataFrame(pairs, columns=["point", "solver", "rival", "drops", *difference, "win_rate", "tie_rate", "wilcoxon_p"])
+    return frame.assign(holm_p=holm(frame["wilcoxon_p"].to_numpy(float)))

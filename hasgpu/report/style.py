@@ -1,0 +1,83 @@
+"""How figures look. Each solver has its own marker and dashes, so colour is never needed to read one."""
+
+import io
+import itertools
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from hasgpu.files import storage
+from hasgpu.report.board import Picture
+
+RC: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "grid.color": "0.9",
+    "legend.frameon": False,
+    "legend.handlelength": 3.2,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 5.5,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.parse_math": False,  # a $ in a user's name is a $
+}
+
+LABELS = {
+    "devices": "IoT devices in the macro cell",
+    "small_cells": "Small cells in the macro cell",
+    "tasks": "Tasks for each device",
+    "radius_m": "Radius (m)",
+    "max_power_dbm": "Maximum transmit power (dBm)",
+    "macro_band_share": "Macro cell's share of the band, λ",
+    "station_energy_j": "Energy at the base stations (J)",
+    "energy_j": "Total energy (J)",
+    "support_ratio": "Support ratio (share of devices on time)",
+    "cost": "Cost: energy plus penalty (J)",
+}
+
+_OWN: dict[str, tuple[str, str, Any]] = {
+    "has": ("#0072B2", "o", "-"),
+    "hgp": ("#D55E00", "s", "--"),
+    "structured": ("#009E73", "D", "-"),
+    "cmt": ("#000000", "x", "-."),
+}
+_CM = [("#B58900", "v", ":"), ("#CC79A7", "^", ":"), ("#56B4E9", "<", ":"), ("#777777", ">", ":")]
+_GUESTS = [("#882255", "*", (0, (5, 1, 1, 1, 1, 1))), ("#332288", "P", (0, (6, 3))), ("#999933", "h", (0, (2, 1))), ("#44AA99", "X", (0, (8, 2, 2, 2)))]
+
+
+def line_styles(solvers: Iterable[str]) -> dict[str, dict[str, Any]]:
+    cm, guests, styles = itertools.cycle(_CM), itertools.cycle(_GUESTS), {}
+    for solver in solvers:
+        colour, marker, dashes = _OWN.get(solver) or next(cm if solver.partition("-")[0] == "cm" else guests)
+        styles[solver] = {"color": colour, "marker": marker, "linestyle": dashes, "markerfacecolor": "white"}
+    return styles
+
+
+def log_scale_if_wide(axes: Axes, values: Any, which: str = "y") -> None:
+    """Where the values span more than a decade. The limits follow the values, as a band may reach below zero."""
+    if len(values) and values.min() > 0 and values.max() > 10 * values.min():
+        axes.set(**{f"{which}scale": "log", f"{which}lim": (values.min() / 1.4, values.max() * 1.4)})
+        axis = axes.yaxis if which == "y" else axes.xaxis
+        if values.max() < 1e4 * values.min():
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
+
+
+def save(folder: Path, name: str, caption: str, figure: Figure) -> Picture:
+    png, pdf = io.BytesIO(), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(png, format="png", dpi=150)
+        figure.set_layout_engine("none")
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    storage.write(folder / f"{name}.png", png.getvalue())
+    storage.write(folder / f"{name}.pdf", pdf.getvalue())
+    return Picture(name, caption, png.getvalue())

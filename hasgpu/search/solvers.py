@@ -1,0 +1,70 @@
+"""Every solver by name."""
+
+import dataclasses
+
+from torch import Tensor
+
+from hasgpu.backend.engine import Engine
+from hasgpu.errors import InputError, shown
+from hasgpu.model.decision import Decision
+from hasgpu.model.scenario import Scenario
+from hasgpu.search import baselines, hierarchy, plugins
+from hasgpu.search.problem import METRICS
+from hasgpu.search.settings import BAND_SHARE, SearchSettings
+from hasgpu.search.structured.solver import structured
+
+SEARCHES = {"has": hierarchy.has, "hgp": hierarchy.hgp, "structured": structured}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solver returns."""
+
+    decision: Decision
+    history: dict[str, Tensor]  # [drop, iteration] for each metric; empty where nothing iterates
+
+
+def is_plugin(name: str) -> bool:
+    return "." in name and all(part.isidentifier() for part in name.split("."))
+
+
+def _cm_share(name: str) -> float | None:
+    try:
+        share = float(name.removeprefix("cm-"))
+    except ValueError:
+        return None
+    return share if name.startswith("cm-") and BAND_SHARE.accepts(share) else None
+
+
+def check_name(name: object) -> None:
+    if isinstance(name, str) and is_plugin(name):
+        plugins.load(name)
+    elif not isinstance(name, str) or not (name in (*SEARCHES, "cmt", "cm") or _cm_share(name)):
+        raise InputError(
+            f"solvers: {shown(name)} is not a solver. Use {', '.join(SEARCHES)}, cmt, cm, cm at one lambda such as"
+            " cm-0.5, or your own as module.function."
+        )
+
+
+def variants(names: list[str], settings: SearchSettings) -> list[str]:
+    """The names in results.csv: cm stands for one curve at each of its shares, unless lambda is pinned."""
+
+    def spelled(name: str) -> list[str]:
+        shares = settings.cm_band_shares if name == "cm" else [share] if (share := _cm_share(name)) else []
+        if shares and settings.macro_band_share is not None:
+            return ["cm"]
+        return [f"cm-{float(share)!r}".removesuffix(".0") for share in shares] or [name]
+
+    return list(dict.fromkeys(variant for name in names for variant in spelled(name)))
+
+
+def run_solver(name: str, scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> Solution:
+    """The decision is in float64, on the device that the scenario is on."""
+    pinned = settings.macro_band_share
+    if name in SEARCHES:
+        decision, history = SEARCHES[name](scenario, settings, seed, engine)
+        return Solution(decision, dict(zip(METRICS, history.to(scenario.gain.device).unbind(1), strict=True)))
+    if is_plugin(name):
+        return Solution(plugins.run(name, scenario, seed, pinned, engine.device), {})
+    policy = baselines.cmt if name == "cmt" else baselines.cm
+    return Solution(policy(scenario, pinned or _cm_share(name) or 1.0), {})

@@ -1,0 +1,63 @@
+"""The finished batches of a run: batches/<point>/<solver>/<start>-<stop>.safetensors."""
+
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+
+from hasgpu.files import tensors
+
+log = logging.getLogger(__name__)
+
+
+class Job(NamedTuple):
+    """One solver, or the bound, on some drops of one point."""
+
+    point: int
+    solver: str
+    start: int
+    stop: int
+
+
+class Batches:
+    def __init__(self, run_folder: Path) -> None:
+        self.root = run_folder / "batches"
+
+    def _path(self, job: Job) -> Path:
+        return self.root / str(job.point) / job.solver / f"{job.start}-{job.stop}.safetensors"
+
+    def save(self, job: Job, content: dict[str, Tensor]) -> None:
+        tensors.save(self._path(job), content)
+
+    def any_of(self, solver: str) -> bool:
+        return any(self.root.glob(f"*/{solver}/*.safetensors"))
+
+    def read(self, point: int, solver: str, warn: bool = False) -> Iterator[tuple[Job, dict[str, Tensor]]]:
+        """The sound batches, in the order of their drops, with no drop twice."""
+        names = (path.stem for path in (self.root / str(point) / solver).glob("*.safetensors"))
+        spans = sorted((int(m[1]), int(m[2])) for name in names if (m := re.fullmatch(r"([0-9]+)-([0-9]+)", name)))
+        reached = 0
+        for start, stop in spans:
+            job = Job(point, solver, start, stop)
+            if stop <= reached:
+                continue
+            content = tensors.load(self._path(job))
+            if content is None:
+                if warn:
+                    log.warning("%s is damaged, and its drops will be computed again.", self._path(job))
+                    self._path(job).unlink(missing_ok=True)
+                continue
+            skip = max(reached - start, 0)
+            yield job._replace(start=start + skip), {k: v if k.startswith("history.") else v[skip:] for k, v in content.items()}
+            reached = stop
+
+    def missing(self, point: int, solver: str, drops: int) -> list[Job]:
+        gaps, reached = [], 0
+        for job in [*(job for job, _ in self.read(point, solver, warn=True)), Job(point, solver, drops, drops)]:
+            if min(job.start, drops) > reached:
+                gaps.append(Job(point, solver, reached, min(job.start, drops)))
+            reached = job.stop
+        return gaps

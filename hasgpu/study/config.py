@@ -1,0 +1,153 @@
+"""From Hydra's config to checked settings and the points of a sweep."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from hasgpu import limits
+from hasgpu.backend.hardware import COMPILE_MODE, DEVICE_NAME
+from hasgpu.errors import InputError, naming, shown
+from hasgpu.model.drops import DropSettings
+from hasgpu.search.settings import SearchSettings
+from hasgpu.settings import PATH, SEED, SWITCH, Rule, Settings, list_of, number, one_of, unknown_key, whole
+
+_COUNT = whole(1, limits.DROPS)
+_NAME = Rule("a name", lambda value: isinstance(value, str))
+
+
+@dataclasses.dataclass(frozen=True)
+class RunSettings(Settings):
+    """The keys of conf/config.yaml."""
+
+    GROUP: ClassVar = ""
+
+    device: str = DEVICE_NAME.field()
+    compile: bool | str = COMPILE_MODE.field()
+    seed: int = SEED.field()
+    drops: int = _COUNT.field()
+    batch_size: int | str = Rule(f"auto or {_COUNT.wanted}", lambda v: v == "auto" or _COUNT.accepts(v)).field()
+    solvers: list[str] = list_of(_NAME, "a list such as [has,cmt], with no repeats", lambda v: 0 < len(set(v)) == len(v)).field()
+    lower_bound: bool = SWITCH.field()
+    output_dir: str = dataclasses.replace(PATH, wanted="the path of a folder").field()
+
+
+@dataclasses.dataclass(frozen=True)
+class FileSettings(Settings):
+    GROUP: ClassVar = "scenario."
+
+    kind: str = one_of("file").field()
+    path: str = PATH.field()
+
+
+@dataclasses.dataclass(frozen=True)
+class SiteSettings(DropSettings):
+    kind: str = one_of("sites").field()
+    stations: str = PATH.field()
+    users: str | None = PATH.optional().field()
+    centre: list[float] | None = list_of(number(-1e9, 1e9), "[lat, lon] or [x, y]", lambda v: len(v) == 2).optional().field()
+
+
+_KINDS: dict[str, type[DropSettings] | type[FileSettings]] = {"random": DropSettings, "file": FileSettings, "sites": SiteSettings}
+PATH_KEYS = ("scenario.path", "scenario.stations", "scenario.users")
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    axes: dict[str, Any]  # this point's value of each swept key
+    scenario: DropSettings | FileSettings
+    search: SearchSettings
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    run: RunSettings
+    sweep: dict[str, list[Any]]
+    points: list[Point]
+    config: dict[str, Any]  # all of the above as plain data, from which study_from makes it again
+
+
+@functools.cache
+def _schema(kind: type[Settings]) -> Any:
+    schema = OmegaConf.structured(kind)
+    OmegaConf.set_readonly(schema, False)
+    return schema
+
+
+def _typed(kind: type[Settings], name: str, value: Any) -> Any:
+    """The value as the schema types it, so that 23 and 23.0 are one setting."""
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    if name not in fields:
+        raise unknown_key(f"{kind.GROUP}{name}", [f"{kind.GROUP}{known}" for known in fields])
+    rule = fields[name].metadata["rule"]
+    if value == "???":
+        raise InputError(f"{kind.GROUP}{name} is missing; it must be {rule.wanted}.")
+    if fields[name].type is str and type(value) is int:  # a folder may be named 2024
+        value = str(value)
+    rule.check(f"{kind.GROUP}{name}", value)
+    if isinstance(value, str):  # OmegaConf would read ${...} in it again
+        return value
+    try:
+        _schema(kind)[name] = value
+    except OmegaConfBaseException:
+        raise InputError(f"{kind.GROUP}{name} is {shown(value)}; it must be {rule.wanted}.") from None
+    typed = _schema(kind)[name]
+    return list(typed) if OmegaConf.is_list(typed) else typed
+
+
+def _group(kind: type[Settings], values: object, swept: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(values, dict):
+        raise InputError(f"{kind.GROUP[:-1]} is {shown(values)}; it must be a group of keys.")
+    for field in dataclasses.fields(kind):
+        values.setdefault(field.name, "???")
+    return {name: value if f"{kind.GROUP}{name}" in swept else _typed(kind, name, value) for name, value in values.items()}
+
+
+def _flattened(sweep: object, prefix: str = "") -> list[tuple[str, Any]]:
+    if not isinstance(sweep, dict):
+        raise InputError(f"sweep is {shown(sweep)}; it must map keys to lists, as in scenario.devices: [5, 10].")
+    return [
+        pair
+        for key, value in sweep.items()
+        for pair in (_flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(f"{prefix}{key}", value)])
+    ]
+
+
+def _axes(sweep: object, kinds: dict[str, type[Settings]]) -> dict[str, list[Any]]:
+    axes: dict[str, list[Any]] = {}
+    for key, values in _flattened(sweep):
+        group, _, name = key.partition(".")
+        if group not in kinds or name == "kind":
+            raise InputError(f"sweep: {key} cannot be an axis; a scenario or search key can, such as scenario.devices.")
+        if not isinstance(values, list) or not values:
+            raise InputError(f"sweep: {key} is {shown(values)}; it must be a list of one or more values.")
+        with naming("sweep"):
+            axes[key] = [_typed(kinds[group], name, value) for value in values[: limits.GRID_POINTS + 1]]
+        if len(set(map(repr, axes[key]))) < len(axes[key]):
+            raise InputError(f"sweep: {key} has a value twice; each must be different.")
+    if (points := math.prod(map(len, axes.values()))) > limits.GRID_POINTS:
+        raise InputError(f"sweep: the grid has at least {points:,} points; the limit is {limits.GRID_POINTS:,}.")
+    return axes
+
+
+def study_from(config: Mapping[str, Any]) -> Study:
+    """Check every key and every point of the grid."""
+    run = dict(config)
+    scenario, search, sweep = run.pop("scenario", None), run.pop("search", None), run.pop("sweep", None)
+    kind = scenario.get("kind") if isinstance(scenario, dict) else scenario
+    one_of(*_KINDS).check("scenario", kind)
+    scenario_kind = _KINDS[str(kind)]
+    axes = _axes({} if sweep is None else sweep, {"scenario": scenario_kind, "search": SearchSettings})
+    run, scenario, search = _group(RunSettings, run, {}), _group(scenario_kind, scenario, axes), _group(SearchSettings, search, axes)
+
+    def at(values: dict[str, Any], group: str, base: dict[str, Any]) -> dict[str, Any]:
+        return base | {key.removeprefix(group): value for key, value in values.items() if key.startswith(group)}
+
+    grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    points = [Point(v, scenario_kind(**at(v, "scenario.", scenario)), SearchSettings(**at(v, "search.", search))) for v in grid]
+    return Study(RunSettings(**run), axes, points, run | {"scenario": scenario, "search": search, "sweep": axes})

@@ -1,0 +1,77 @@
+"""A run's results in the formats of other tools."""
+
+import csv
+import itertools
+import math
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+from hasgpu.errors import InputError
+from hasgpu.files import matlab, storage
+from hasgpu.files.documents import save_decision, save_scenario
+from hasgpu.model.outcome import cost_of
+from hasgpu.report import tables
+from hasgpu.report.statistics import summarise
+from hasgpu.search import budget
+from hasgpu.study.folder import Run
+from hasgpu.study.stored import StoredResults
+
+
+def _locate(results: StoredResults, number: int) -> tuple[int, dict[str, str]]:
+    path = results.run.path / "results.csv"
+    if not path.is_file():
+        raise InputError(f"{path} is absent. python -m hasgpu.report makes it from the finished batches.")
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        reader = csv.DictReader(file)
+        row = next(itertools.islice(reader, min(number, 2**62), None), None) if number >= 0 else None
+        if row is None:
+            rows = sum(1 for _ in reader) or reader.line_num - 1
+            raise InputError(f"--row is {number}; {path} has {rows} rows, numbered from 0.")
+    for point, columns in enumerate(results.points):
+        there = all(row.get(name) == tables.csv_cell(value) for name, value in columns.items())
+        if there and row.get("solver") in results.solvers(point) and str(row.get("drop")).isdecimal():
+            return point, row
+    raise InputError(f"Row {number} of {path} is not one of this run's. python -m hasgpu.report writes the file again.")
+
+
+def export_row(run: Run, number: int, target: Path, as_mat: bool) -> list[Path]:
+    results = StoredResults(run)
+    point, row = _locate(results, number)
+    drop = int(row["drop"])
+    decision, fitness = results.decision(point, row["solver"], drop)
+    scenario = run.sources[point].draw(run.study.run.seed, drop, drop + 1)
+    if not math.isclose(cost_of(scenario, decision).item(), -fitness, rel_tol=1e-6):
+        raise InputError(f"Row {number} does not evaluate to its stored fitness. Was {run.path / 'run.json'} edited?")
+    if as_mat:
+        pair = {"scenario": scenario, "decision": decision}
+        return [matlab.save(target / f"{name}.mat", matlab.fields_of(batch, one_drop=True)) for name, batch in pair.items()]
+    save_scenario(scenario, target / "scenario.json")
+    save_decision(decision, target / "decision.json")
+    return [target / "scenario.json", target / "decision.json"]
+
+
+def export_latex(run: Run, target: Path) -> list[Path]:
+    results = StoredResults(run)
+    storage.write(target / "summary.tex", tables.latex(results, summarise(results)))
+    return [target / "summary.tex"]
+
+
+def export_mat(run: Run, target: Path) -> list[Path]:
+    results, written, frames = StoredResults(run), [], []
+    for point, source in enumerate(run.sources):
+        drops, names = run.study.run.drops, results.solvers(point)
+        if drops > (fitting := budget.drops_that_fit(source.size, budget.bytes_per_drop(source.size, None, []), torch.device("cpu"))):
+            raise InputError(f"The run has {drops} drops, and free memory holds {fitting}. Export single rows with --row.")
+        decisions = [{"solver": name} | results.decisions(point, name) for name in names]
+        scenario = matlab.fields_of(source.draw(run.study.run.seed, 0, drops))
+        written.append(matlab.save(target / f"point{point + 1}.mat", {"scenario": scenario, "decisions": matlab.cells(decisions)}))
+        frames += [rows.assign(point=point + 1) for rows in tables.result_rows(results, point)]
+    if not frames:
+        raise InputError(f"{run.path} has no finished batch yet.")
+    columns = {
+        str(name): values.to_numpy(float) if pd.api.types.is_numeric_dtype(values) else matlab.cells(list(map(tables.text, values)))
+        for name, values in pd.concat(frames).items()
+    }
+    return [matlab.save(target / "results.mat", columns), *written]

@@ -1,0 +1,83 @@
+"""Cutting the missing drops into batches, and computing one."""
+
+import functools
+import itertools
+import logging
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend import hardware
+from hasgpu.backend.engine import Engine
+from hasgpu.errors import InputError
+from hasgpu.model.outcome import costs_of, outcome_of, over_devices
+from hasgpu.model.scenario import Scenario
+from hasgpu.report.results import ENERGY_PARTS, OUTCOMES
+from hasgpu.search.bound.intervals import lower_bound
+from hasgpu.search.budget import BOUND
+from hasgpu.search.solvers import run_solver
+from hasgpu.study.batches import Job
+from hasgpu.study.folder import Run
+
+log = logging.getLogger(__name__)
+
+
+def in_batches(gaps: list[Job], sizes: list[int]) -> Iterator[Job]:
+    """Solvers take turns on the same drops, so that a run cut short still compares them."""
+
+    def cut(gap: Job) -> Iterator[Job]:
+        size = sizes[gap.point]
+        return (gap._replace(start=start, stop=min(start + size, gap.stop)) for start in range(gap.start, gap.stop, size))
+
+    for _, of_point in itertools.groupby(gaps, lambda gap: gap.point):
+        yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(cut, of_point))))
+
+
+class Worker:
+    def __init__(self, run: Run, device: torch.device) -> None:
+        self.run, self.engine = run, Engine(device, run.compiled)
+        self.largest: dict[tuple[int, str], int] = {}  # the batch that fits, where a larger one did not
+        self._scenario = functools.lru_cache(1)(self._draw)
+
+    def _draw(self, point: int, start: int, stop: int) -> Scenario:
+        return self.run.sources[point].draw(self.run.study.run.seed, start, stop)
+
+    def _compute(self, job: Job) -> dict[str, Tensor]:
+        scenario, settings = self._scenario(job.point, job.start, job.stop), self.run.study.points[job.point].search
+        if job.solver == BOUND:
+            return {BOUND: lower_bound(scenario.to(self.engine.device), settings.macro_band_share)}
+        solution = run_solver(job.solver, scenario, settings, self.run.study.run.seed, self.engine)
+        costs = costs_of(scenario, solution.decision)
+        outcome = outcome_of(scenario, costs)
+        history = {f"history.{name}": values.double().mean(0) for name, values in solution.history.items()}
+        if history:
+            history["history.best_variance"] = solution.history["best_fitness"].double().var(0, correction=0)
+        return (
+            vars(solution.decision)
+            | {name: getattr(outcome, name) for name in OUTCOMES}
+            | {name: over_devices(getattr(costs, name)) for name in ENERGY_PARTS}
+            | history
+        )
+
+    def do(self, job: Job) -> None:
+        """Compute and store the job, in halves if memory runs out."""
+        start = job.start
+        while start < job.stop:
+            size = min(job.stop - start, self.largest.get(job[:2], job.stop))
+            part = job._replace(start=start, stop=start + size)
+            try:
+                self.run.batches.save(part, self._compute(part))
+            except (RuntimeError, MemoryError) as error:
+                if not hardware.out_of_memory(error):
+                    raise
+                if size == 1:
+                    raise InputError(
+                        f"{job.solver} ran out of memory on one drop. Lower scenario.devices or search.population."
+                    ) from None
+                self.largest[job[:2]] = size // 2
+                log.warning("%s ran out of memory on %d drops; going on with %d at a time.", job.solver, size, size // 2)
+            else:
+                start += size
+                continue
+            torch.cuda.empty_cache()  # only now has the error let go of its tensors

@@ -1,0 +1,99 @@
+"""The part that knows Hydra: its command line, its folders for a multirun, and its errors."""
+
+import contextlib
+import logging
+import os
+import re
+import shlex
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from hasgpu import console
+from hasgpu.errors import InputError
+from hasgpu.settings import CONF_DIR, unknown_key
+from hasgpu.study.config import study_from
+
+log = logging.getLogger(__name__)
+
+
+def _sweep_name(_root_: DictConfig) -> str:
+    hydra: Any = _root_.hydra if "hydra" in _root_ else HydraConfig.get()
+    return str(hydra.runtime.choices.get("sweep") or "single")
+
+
+OmegaConf.register_new_resolver("sweep_name", _sweep_name, replace=True)
+
+
+def _override(key: str, text: str) -> str:
+    """Quoted for Hydra's grammar, unless it needs no quotes."""
+    if re.fullmatch(r"[A-Za-z/.][A-Za-z0-9_/.-]*/[A-Za-z0-9_/.-]*", text):
+        return f"{key}={text}"
+    return f"{key}='" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + (m[2] and "\\'"), text).replace("${", "\\${") + "'"
+
+
+def job(config: DictConfig) -> None:
+    """One run. A launcher may call this in another process."""
+    console.show_messages()
+    hydra = HydraConfig.get()
+    values: Any = OmegaConf.to_container(config, resolve=True)
+    if hydra.mode == RunMode.MULTIRUN:
+        values["output_dir"] = os.path.relpath(hydra.runtime.output_dir)
+    study = study_from(values)
+    overrides = list(hydra.overrides.task)
+    keys = [override.lstrip("+~").partition("=")[0] for override in overrides]
+    for key in set(keys) & set(study.sweep):
+        log.warning("%s is an axis of the sweep, so its override has no effect. Edit the sweep to change it.", key)
+
+    # Where a user's sweep file was found is part of the command.
+    found_in = [s.path for s in hydra.runtime.config_sources if s.provider == "command-line"]
+    words = ["python", "-m", "hasgpu.run", *(word for path in found_in for word in ("--config-dir", path))]
+    words += [override for override, key in zip(overrides, keys, strict=True) if key != "output_dir"]
+
+    from hasgpu.study.runner import run_study  # slow to import, and a mistyped key should not wait for it
+
+    run_study(study, shlex.join(words), shlex.join([*words, _override("output_dir", study.run.output_dir)]))
+
+
+def _known_keys() -> list[str]:
+    groups = {"": ["config"], "scenario.": ["scenario/random", "scenario/sites", "scenario/file"], "search.": ["search/paper"]}
+    files = [(prefix, yaml.safe_load((CONF_DIR / f"{name}.yaml").read_text("utf-8"))) for prefix in groups for name in groups[prefix]]
+    return list(dict.fromkeys(prefix + key for prefix, keys in files for key in keys if key not in ("defaults", "hydra")))
+
+
+def _plainly(error: BaseException) -> InputError:
+    text = str(error).strip().partition("Config search path")[0].strip()
+    if found := re.match(r"Could not override '([^']*)'\.\s*To append", text):
+        if found[1] in _known_keys():
+            return InputError(f"{found[1]} is not a key of this kind of scenario; see scenario=random, file or sites.")
+        return unknown_key(found[1], _known_keys())
+    if isinstance(error, OmegaConfBaseException) and error.full_key:
+        return InputError(f"{error.full_key}: {text.splitlines()[0]}")
+    if "Parse" in type(error).__name__ or "Lexer" in text:
+        quoted = getattr(error, "override", "") or "an override"
+        return InputError(f"cannot read {quoted}: {text.splitlines()[0]}. Write key=value, and quote odd text: \"key='a, b'\".")
+    if isinstance(error, HydraException):
+        return InputError(" ".join([text, str(error.__cause__ or "").partition("\n")[0]]).strip())
+    return InputError(f"a sweep or config file cannot be read: {text}. It must be UTF-8 YAML that maps keys to lists.")
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Hydra prints its own tracebacks unless it is told to raise."""
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise _plainly(error) from None
+    except Exception as error:
+        if not HydraConfig.initialized() and not isinstance(error, InputError | OSError):  # it came from reading a file
+            raise _plainly(error) from None
+        if found := re.search(r"^hasgpu\.errors\.InputError: (.*)", str(error), re.MULTILINE):  # from a launched job
+            raise InputError(found[1]) from None
+        raise

@@ -1,0 +1,22 @@
+"""What it takes to repeat a run."""
+
+import datetime
+import importlib.metadata
+import platform
+from typing import Any
+
+import torch
+
+import hasgpu
+from hasgpu.backend import hardware
+
+
+def new_attempt(command: str, device: torch.device, ranks: int) -> dict[str, Any]:
+    libraries = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "scipy", "hydra-core")}
+    return {
+        "command": command,
+        "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": {"hasgpu": hasgpu.__version__, "python": platform.python_version()} | libraries,
+        "hardware": hardware.describe(device),
+        "ranks": ranks,
+    }

@@ -1,0 +1,55 @@
+"""Writes what people read in a run's folder."""
+
+import time
+
+import pandas as pd
+
+from hasgpu.files import storage
+from hasgpu.report import board, tables
+from hasgpu.report.statistics import compare, summarise
+from hasgpu.search.solvers import SEARCHES
+from hasgpu.study.batches import Job
+from hasgpu.study.folder import Run
+from hasgpu.study.stored import StoredResults
+
+
+class LiveBoard:
+    """Keeps TensorBoard current while a run goes on."""
+
+    _EVERY_S = 60
+
+    def __init__(self, run: Run) -> None:
+        self.results = StoredResults(run)
+        self.written: dict[tuple[int, str], float] = {}
+
+    def update(self, job: Job) -> None:
+        due = time.monotonic() - self.written.get(job[:2], -float("inf")) > self._EVERY_S
+        if job.solver in SEARCHES and due:
+            board.write_solver(self.results.run.path / "tensorboard", self.results, job.point, job.solver)
+            self.written[job[:2]] = time.monotonic()
+
+
+def publish_tables(run: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """From the batches that have finished. Returns the summary and the comparisons."""
+    results = StoredResults(run)
+    summary, comparisons = summarise(results), compare(results)
+    with storage.replacing(run.path / "results.csv") as temporary:
+        tables.write_results(temporary, results)
+    for name, frame in (("summary", summary), ("comparisons", comparisons)):
+        storage.write(run.path / f"{name}.csv", tables.as_csv(results, frame))
+    storage.write(run.path / "summary.tex", tables.latex(results, summary))
+    print(tables.for_terminal(results, summary), flush=True)
+    return summary, comparisons
+
+
+def publish(run: Run) -> None:
+    from hasgpu.report import figures, page  # Matplotlib is slow to import
+
+    results = StoredResults(run)
+    summary, comparisons = publish_tables(run)
+    pictures = figures.save_all(run.path / "figures", results, summary)
+    for point, solver in zip(summary["point"], summary["solver"], strict=True):
+        board.write_solver(run.path / "tensorboard", results, point, solver)
+    board.write_pictures(run.path / "tensorboard", pictures)
+    storage.write(run.path / "report.html", page.render(results, summary, comparisons, pictures))
+    print(f"\nIn {run.path}: report.html, results.csv, summary.csv, summary.tex, comparisons.csv, figures/, tensorboard/")
