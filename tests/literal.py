@@ -1,0 +1,51 @@
+"""Eq. 1-17 as printed, in plain loops. It shares no code with the product."""
+
+import math
+
+
+def as_lists(batch, drop=0):
+    return {name: values[drop].tolist() for name, values in vars(batch).items()}
+
+
+def evaluate(s, d):
+    devices, tasks, small_cells = len(s["gain"]), range(len(s["task_bits"][0])), len(s["gain"][0]) - 1
+    station, c, share = d["station"], s["task_cycles_per_bit"], d["macro_band_share"]
+
+    def at_macro(i, k):
+        return (d["offloaded_bits"] if station[i] == 0 else d["forwarded_bits"])[i][k] * c[i][k]
+
+    def at_small_cell(i, k):
+        return 0 if station[i] == 0 else (d["offloaded_bits"][i][k] - d["forwarded_bits"][i][k]) * c[i][k]
+
+    def computing_time(cycles, all_cycles, cpu_hz):
+        return cycles / (cycles / all_cycles * cpu_hz) if cycles else 0
+
+    macro_load = sum(at_macro(i, k) for i in range(devices) for k in tasks)
+    local_j, station_j, latencies = 0, 0, []
+    for i, j in enumerate(station):
+        band = (share if j == 0 else max(1 - share, 1e-20) / small_cells) * s["bandwidth_hz"] / station.count(j)
+        rate = band * math.log1p(d["power_w"][i] * s["gain"][i][j] / s["noise_w"]) / math.log(2)
+        load = sum(at_small_cell(m, k) for m in range(devices) for k in tasks if station[m] == j)
+        local = [(s["task_bits"][i][k] - d["offloaded_bits"][i][k]) * c[i][k] for k in tasks]
+        latencies.append(0)
+        for k in tasks:
+            if local[k]:
+                local_j += s["switched_capacitance"] * local[k] * (local[k] / sum(local) * s["device_cpu_hz"][i]) ** 2
+            upload = d["offloaded_bits"][i][k] / rate if d["offloaded_bits"][i][k] else 0
+            backhaul = 0 if j == 0 else d["forwarded_bits"][i][k] / s["backhaul_bps"]
+            remote = upload + backhaul + computing_time(at_small_cell(i, k), load, s["station_cpu_hz"][j])
+            remote += computing_time(at_macro(i, k), macro_load, s["station_cpu_hz"][0])
+            latencies[i] += max(remote, computing_time(local[k], sum(local), s["device_cpu_hz"][i]))
+            station_j += d["power_w"][i] * upload + s["backhaul_power_w"] * backhaul
+            station_j += at_small_cell(i, k) * s["station_joule_per_cycle"][j]
+            station_j += at_macro(i, k) * s["station_joule_per_cycle"][0]
+    late = [max(0, latency - deadline) for latency, deadline in zip(latencies, s["deadline_s"], strict=True)]
+    penalty = sum(alpha * seconds for alpha, seconds in zip(s["penalty_per_s"], late, strict=True))
+    return {
+        "fitness": -(local_j + station_j + penalty),
+        "energy_j": local_j + station_j,
+        "station_energy_j": station_j,
+        "penalty": penalty,
+        "support_ratio": late.count(0) / devices,
+        "latency_s": latencies,
+    }

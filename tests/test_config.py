@@ -1,0 +1,65 @@
+import dataclasses
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from helpers import command, study
+
+from hasgpu import InputError
+from hasgpu.model.drops import DropSettings
+from hasgpu.search.settings import SearchSettings
+from hasgpu.settings import CONF_DIR
+
+
+@pytest.mark.parametrize(("sweep", "points"), [("density", 7), ("power", 6), ("partition", 9), ("convergence", 1)])
+def test_every_sweep_composes(sweep, points):
+    assert len(study(f"+sweep={sweep}").points) == points
+
+
+@pytest.mark.parametrize("kind", [DropSettings, SearchSettings])
+def test_the_schema_and_the_defaults_have_the_same_keys(kind):
+    assert set(yaml.safe_load((CONF_DIR / kind.DEFAULTS).read_text())) == {field.name for field in dataclasses.fields(kind)}
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("drops=0", "drops is 0"),
+        ("seed=1.5", "seed is 1.5"),
+        ("compile=maybe", "auto, true or false"),
+        ("solvers=has", r"a list such as \[has,cmt\]"),
+        ("scenario.radius_m=nan", "scenario.radius_m is nan"),
+        ("scenario.deadline_s=[9,2]", "in that order"),
+        ("+scenario.device=3", "Did you mean scenario.devices"),
+        ("~search.population", "search.population is missing"),
+        ("search.inertia_min=0.95", "at most search.inertia_max"),
+        ("scenario=file", "scenario.path is missing"),
+        ("+sweep={scenario:{devices:[5,0]}}", "sweep: scenario.devices is 0"),
+        ("+sweep={scenario:{devices:[5,5]}}", "twice"),
+        ("+sweep={scenario:{devices:5}}", "must be a list"),
+        ("+sweep={seed:[1,2]}", "seed cannot be an axis"),
+    ],
+)
+def test_a_bad_setting_is_named(override, message):
+    with pytest.raises(InputError, match=message):
+        study(override)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["scenario.devics=3"], "Did you mean scenario.devices"),
+        (["+sweep=nothing"], "density"),
+        (["+sweep=broken"], "broken.yaml"),
+        (["drops=[1"], "drops=[1"),
+        (["output_dir=sweep/broken.yaml/run"], "Cannot write output_dir"),
+        (["scenario.devices=100000", "scenario.small_cells=100000"], "GB, and the limit is"),
+        pytest.param(["device=cuda"], "finds no GPU", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")),
+    ],
+)
+def test_the_command_refuses_without_a_traceback_or_a_folder(arguments, message):
+    Path("sweep").mkdir()
+    Path("sweep/broken.yaml").write_text("scenario.devices: [5,\n")
+    assert message in command("hasgpu.run", *arguments, status=2)
+    assert not Path("outputs").exists()

@@ -1,0 +1,71 @@
+"""The structured solver and the lower bound."""
+
+import dataclasses
+
+import exhaustive
+import pytest
+import torch
+from helpers import ROOT, random_decision, same, uneven
+
+import hasgpu
+from hasgpu.model.constraints import require_bounds
+
+
+def cost(scenario, decision):
+    return -hasgpu.evaluate(scenario, decision).fitness
+
+
+@pytest.mark.parametrize(("seed", "shape"), list(enumerate([(1, 1, 1), (2, 3, 4), (7, 2, 3), (12, 9, 2), (45, 40, 1)])))
+def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(seed, shape):
+    scenario = uneven(seed, 4, *shape)
+    pin = {"macro_band_share": 0.4} if seed == 2 else {}
+    bound = hasgpu.lower_bound(scenario, **pin)
+    names = ("structured", "has", "hgp", "cmt", "cm")
+    decisions = {name: hasgpu.solve(scenario, name, ga_iterations=15, pso_iterations=15, **pin).decision for name in names}
+    best = decisions["structured"]
+    require_bounds(scenario, best)
+    assert all(values.min() >= 1e-20 for name, values in vars(best).items() if name != "station")
+    for policy in ("cmt", "cm"):
+        assert (cost(scenario, best) <= cost(scenario, decisions[policy]) * (1 + 1e-9)).all()
+    # Exact zeros wait for no server, so they can beat the optimum that theta allows.
+    zeros = dataclasses.replace(best, forwarded_bits=best.forwarded_bits * (best.forwarded_bits > 1e-20))
+    for decision in (*decisions.values(), zeros, *([] if pin else [random_decision(scenario, seed)])):
+        assert (bound <= cost(scenario, decision)).all()
+    assert (bound > 0.2 * cost(scenario, best)).all()
+
+
+@pytest.mark.parametrize("field", ["switched_capacitance", "station_joule_per_cycle", "penalty_per_s"])
+def test_a_price_of_zero(field):
+    scenario = uneven(5, 2)
+    scenario = dataclasses.replace(scenario, **{field: 0 * getattr(scenario, field)})
+    bound, found = hasgpu.lower_bound(scenario), cost(scenario, hasgpu.solve(scenario, "structured").decision)
+    assert ((bound >= 0) & (bound <= found) & found.isfinite()).all()
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 2), (2, 2, 2), (3, 1, 1), (3, 2, 2)])
+def test_tiny_scenarios_against_every_association(shape):
+    scenario = uneven(sum(shape), 2, *shape)
+    optimum = torch.tensor([exhaustive.optimum(scenario[drop]) for drop in range(2)], dtype=torch.float64)
+    found = cost(scenario, hasgpu.solve(scenario, "structured").decision)
+    assert found.tolist() == pytest.approx(optimum.tolist(), rel=2e-3)
+    assert (hasgpu.lower_bound(scenario) <= optimum).all()
+
+
+@pytest.mark.parametrize(("name", "above", "below"), [("paper-2", 0.001, 0.005), ("weak-0", 0.02, 0.2)])
+def test_quality_on_an_instance_and_deadlines_after_saving(name, above, below):
+    scenario = hasgpu.load_scenario(ROOT / f"experiments/instances/{name}.scenario.json")
+    known = cost(scenario, hasgpu.load_decision(ROOT / f"experiments/instances/{name}.best.json"))
+    hasgpu.save_decision(hasgpu.solve(scenario, "structured").decision, "found.json")
+    outcome = hasgpu.evaluate(scenario, hasgpu.load_decision("found.json"))
+    assert known * (1 - below) <= hasgpu.lower_bound(scenario) <= -outcome.fitness <= known * (1 + above)
+    lateness = outcome.latency_s / scenario.deadline_s - 1
+    assert ((lateness > -1e-4) & (lateness <= 0)).sum() > 20
+    assert not ((lateness > 0) & (lateness < 1e-4)).any()
+
+
+def test_results_do_not_depend_on_the_batch():
+    scenario = uneven(3, 3, 7, 3, 3)
+    together, alone = (hasgpu.solve(batch, "structured", seed=1) for batch in (scenario, scenario[1]))
+    assert same(together.decision[1], alone.decision)
+    assert (together.history["best_fitness"].diff() >= 0).all()
+    assert hasgpu.lower_bound(scenario)[1] == hasgpu.lower_bound(scenario[1])
