@@ -25,9 +25,9 @@ def flat(values):
 
 
 def test_eq_19_crossover():
-    fitness = row(-10.0, -2.0, -7.0, -1.0, -3.0, -1.0)  # the mean is -4 and the worst -10
+    fitness = row(-10.0, -7.0, -3.0, -2.0, -1.0, -1.0)  # the mean is -4; neighbours are three places apart
     got = genetic.crossover_probability(fitness, rules(genetic.Rules, crossover_fit=0.9))
-    assert flat(got) == pytest.approx([0, 0, 0.8 * 3 / 6, 0.8 * 3 / 6, 0.9, 0.9])
+    assert flat(got) == pytest.approx([0, 0.8 * 3 / 6, 0.9] * 2)
 
 
 def test_eq_20_mutation():
@@ -101,7 +101,7 @@ def test_crossover_swaps_one_run_of_genes_between_neighbours():
     problem = make_problem(uneven(0, devices=9), SearchSettings.with_defaults({}), CPU)
     key = streams.make_key(0, "test", torch.zeros(1, 1, 1, 1, dtype=torch.int64))
     genes = operators.initialise(key, problem, 32)
-    crossed, partner = operators.cross(key, genes, torch.ones(1, 1, 1, 32)), torch.arange(32).view(1, 1, 1, -1) ^ 1
+    crossed, partner = operators.cross(key, genes, torch.ones(1, 1, 1, 32)), torch.arange(32).view(1, 1, 1, -1) ^ 16
     assert torch.equal(crossed.power_w + pick(crossed, partner).power_w, genes.power_w + pick(genes, partner).power_w)
     swapped = (crossed.power_w != genes.power_w)[0, 0].int()
     assert swapped.any() and (swapped.diff(dim=0).abs().sum(0) <= 2).all()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL, mean, stored, take
+from hasgpu.backend.layout import INDIVIDUAL, mean, stored
 from hasgpu.model.fitness import fitness as evaluate
 from hasgpu.model.network import Genes
 from hasgpu.search import operators
@@ -50,7 +50,7 @@ class State(NamedTuple):
 
 def crossover_probability(fitness: Tensor, rules: Rules) -> Tensor:
     """Eq. 19: below the mean, the less fit the weaker of a pair, the less the pair crosses."""
-    weaker = torch.minimum(fitness, take(fitness, INDIVIDUAL, operators.neighbours(fitness)))
+    weaker = torch.minimum(fitness, operators.neighbours(fitness))
     worst, average = fitness.amin(INDIVIDUAL, keepdim=True), _mean(fitness)
     adaptive = torch.where(
         weaker < average, rules.crossover_unfit * (weaker - worst) / (average - worst), rules.crossover_fit

@@ -46,18 +46,25 @@ def keep_best(genes: Genes, fitness: Tensor, best: Genes, best_fitness: Tensor) 
     return choose(replaced, best, genes), torch.where(replaced, best_fitness, fitness)
 
 
-def neighbours(like: Tensor) -> Tensor:
-    """The partner of each individual: (0, 1), (2, 3), ... The last of an odd number has itself."""
-    return (positions(like, INDIVIDUAL) ^ 1).clamp(max=like.shape[INDIVIDUAL] - 1)
+def neighbours(values: Tensor) -> Tensor:
+    """Each individual's value at its neighbour. The last of an odd number is its own.
+
+    Neighbours (0, 1), (2, 3), ... are stored half a population apart, so that a swap moves whole
+    vectors. Tournaments fill each place independently, so the order of places means nothing.
+    """
+    half = values.shape[INDIVIDUAL] // 2
+    swapped = values[..., : 2 * half].unflatten(INDIVIDUAL, (2, half)).flip(INDIVIDUAL).flatten(INDIVIDUAL)
+    return torch.cat([swapped, values[..., -1:]], INDIVIDUAL) if values.shape[INDIVIDUAL] % 2 else swapped
 
 
 def cross(key: Key, genes: Genes, probability: Tensor) -> Genes:
     """Neighbours swap the genes between two cut points. G and H share theirs, so h <= g still holds."""
-    pair = positions(probability, INDIVIDUAL) >> 1
+    place = positions(probability, INDIVIDUAL)
+    pair = torch.minimum(place, neighbours(place))
     rows = torch.arange(9, device=pair.device).view(1, -1, 1, 1)
     chance, *cuts = stored(streams.uniform(key, rows, pair)).split(1, TASK)
     crossed = []
-    for chromosome, partner, cut in zip(genes, pick(genes, neighbours(probability)), (0, 2, 4, 4, 6), strict=True):
+    for chromosome, partner, cut in zip(genes, map(neighbours, genes), (0, 2, 4, 4, 6), strict=True):
         places = chromosome.shape[TASK] * chromosome.shape[DEVICE] + 1
         first = stored((cuts[cut] * places).floor())
         second = stored(torch.where(chance < probability, (cuts[cut + 1] * places).floor(), first))

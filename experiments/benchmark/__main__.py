@@ -1,0 +1,39 @@
+"""python -m experiments.benchmark: speed beside the peers, growth, quality and memory. It needs Linux."""
+
+import importlib.metadata
+from pathlib import Path
+
+from experiments.benchmark import parts
+from experiments.options import from_command_line
+from hasgpu import InputError, console
+from hasgpu.backend import hardware
+from hasgpu.files import storage
+from hasgpu.settings import one_of, whole
+
+# A child's peak memory starts at its parent's, so that part goes first, while this process is small.
+_ORDER = ("memory", "peers", "growth", "quality")
+
+
+def _main() -> None:
+    options = from_command_line(parts.Options)
+    for part in options.parts:
+        one_of(*_ORDER).check("parts", part)
+    for key in ("drops", "iterations", "repeats"):
+        whole(1, 100_000).check(key, getattr(options, key))
+    try:
+        libraries = ["torch", *(["evox", "evotorch", "pymoo"] if "peers" in options.parts else [])]
+        versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in libraries)
+    except importlib.metadata.PackageNotFoundError as error:
+        raise InputError(f"{error.name} is not installed. Use make benchmark, or pip install '.[peers]'.") from None
+    page = [f"# Benchmark\n\n{hardware.describe(hardware.choose_device(options.device))}; {versions}.\n{options}"]
+    path = Path(options.output_dir, "benchmark.md")
+    storage.write(path, page[0])
+    for part in (part for part in _ORDER if part in options.parts):
+        page.append(f"## {part}\n\n{getattr(parts, part)(options)}")
+        storage.write(path, "\n\n".join(page) + "\n")
+    print(*page, f"Saved in {path.parent}", sep="\n\n")
+
+
+if __name__ == "__main__":
+    with console.command():
+        _main()

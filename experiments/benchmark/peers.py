@@ -1,0 +1,133 @@
+"""EvoX, EvoTorch and pymoo on our fitness. Each gets a vector in the unit box, and minimises cost."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hasgpu import Scenario
+from hasgpu.backend.engine import Engine
+from hasgpu.backend.layout import map_tensors
+from hasgpu.model.decision import THETA
+from hasgpu.model.fitness import fitness
+from hasgpu.model.network import Genes, Network, to_network
+
+Search = Callable[[int], Tensor]  # from evaluations for each drop to each drop's least cost
+
+
+def _length(scenario: Scenario) -> int:
+    return scenario.devices * (2 + 2 * scenario.tasks) + 1
+
+
+def cost(network: Network, vectors: Tensor) -> Tensor:
+    """[drop, 1, 1, individual] from [drop, 1, gene, individual]."""
+    _, tasks, devices, _ = network.task_bits.shape
+    genes = vectors[:, 0, 1:].unflatten(1, (2 + 2 * tasks, devices))
+    station, power, offloaded, forwarded = genes.split([1, 1, tasks, tasks], 1)
+    offloaded = (offloaded * network.task_bits).clamp(min=THETA)
+    decoded = Genes(
+        (station * network.small_cells).round(),
+        (power * network.max_power_w).clamp(min=THETA),
+        offloaded,
+        (forwarded * offloaded).clamp(min=THETA),
+        vectors[:, :, :1].clamp(min=THETA),
+    )
+    return -fitness(network, decoded)
+
+
+def _laid_out(vectors: Tensor) -> Tensor:
+    return vectors.transpose(-1, -2).contiguous().unsqueeze(-3)
+
+
+def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> Search:
+    """PSO, vmapped over drops and compiled. Our fitness is traced into its step, or called as our own kernel."""
+    from evox.algorithms import PSO
+    from evox.core import Mutable, Problem, compile, use_state, vmap
+    from evox.workflows import StdWorkflow
+
+    network = to_network(scenario, torch.float32, engine.device)
+    bound = engine.bind(cost, network)
+
+    @torch.library.custom_op("benchmark::cost", mutates_args=())
+    def kernel(vectors: Tensor) -> Tensor:
+        return bound(_laid_out(vectors))[:, 0, 0].clone()
+
+    kernel.register_fake(lambda vectors: vectors.new_empty(vectors.shape[:-1]))
+    kernel.register_vmap(lambda _, axes, vectors: (kernel(vectors.movedim(axes[0], 0)), 0))
+
+    class Offloading(Problem):
+        def __init__(self, drop: int) -> None:
+            super().__init__()
+            for name, values in network._asdict().items() if inlined else ():
+                setattr(self, name, Mutable(values[drop : drop + 1]))
+
+        def evaluate(self, vectors: Tensor) -> Tensor:
+            if not inlined:
+                return kernel(vectors)
+            return cost(Network(*[getattr(self, name) for name in Network._fields]), _laid_out(vectors)[None]).flatten()
+
+    def workflow(drop: int) -> torch.nn.Module:
+        low = torch.zeros(_length(scenario), device=engine.device)
+        return StdWorkflow(PSO(population, low, low + 1, device=engine.device), Offloading(drop), device=engine.device)
+
+    template: StdWorkflow = workflow(0)
+    first, step = (compile(vmap(use_state(f), randomness="different")) for f in (template.init_step, template.step))
+
+    @torch.no_grad()
+    def search(evaluations: int) -> Tensor:
+        parameters, buffers = torch.func.stack_module_state([workflow(drop) for drop in range(len(scenario))])
+        state = first(map_tensors(Tensor.detach, parameters | buffers))
+        for _ in range(evaluations // population - 1):
+            state = step(state)
+        return torch.minimum(state["algorithm.global_best_fit"], state["algorithm.fit"].amin(1))
+
+    return search
+
+
+def _one_drop_at_a_time(scenario: Scenario, engine: Engine, minimise: Callable[[Callable[[Tensor], Tensor], int], float]) -> Search:
+    """These two have no batch of problems. They call our compiled kernel on each population."""
+    bound = [engine.bind(cost, to_network(scenario[drop], torch.float32, engine.device)) for drop in range(len(scenario))]
+
+    def objective(drop: int) -> Callable[[Tensor], Tensor]:
+        return lambda vectors: bound[drop](_laid_out(vectors.to(engine.device, torch.float32))[None]).flatten()
+
+    return lambda evaluations: torch.tensor([minimise(objective(drop), evaluations) for drop in range(len(scenario))])
+
+
+def evotorch(scenario: Scenario, population: int, engine: Engine) -> Search:
+    from evotorch import Problem
+    from evotorch.algorithms import GeneticAlgorithm
+    from evotorch.operators import GaussianMutation, MultiPointCrossOver
+    from evotorch.tools import set_default_logger_config
+
+    set_default_logger_config(logger_level=30, override=True)
+
+    def minimise(objective: Callable[[Tensor], Tensor], evaluations: int) -> float:
+        problem = Problem(
+            "min", objective, solution_length=_length(scenario), bounds=(0.0, 1.0), vectorized=True, device=engine.device, store_solution_stats=False
+        )
+        operators = [
+            MultiPointCrossOver(problem, tournament_size=2, num_points=2),
+            GaussianMutation(problem, stdev=0.2, mutation_probability=0.01),
+        ]
+        algorithm = GeneticAlgorithm(problem, popsize=population, operators=operators, re_evaluate=False)
+        algorithm.run(evaluations // population - 1)
+        return float(algorithm.population.evals.min())
+
+    return _one_drop_at_a_time(scenario, engine, minimise)
+
+
+def pymoo(scenario: Scenario, population: int, engine: Engine) -> Search:
+    from pymoo.algorithms.soo.nonconvex.ga import GA
+    from pymoo.core.problem import Problem
+    from pymoo.optimize import minimize
+
+    def minimise(objective: Callable[[Tensor], Tensor], evaluations: int) -> float:
+        class Offloading(Problem):
+            def _evaluate(self, x: object, out: dict[str, object]) -> None:
+                out["F"] = objective(torch.from_numpy(x)).cpu().numpy()
+
+        problem = Offloading(n_var=_length(scenario), n_obj=1, xl=0.0, xu=1.0)
+        return float(minimize(problem, GA(population, eliminate_duplicates=False), ("n_eval", evaluations), seed=0).F[0])
+
+    return _one_drop_at_a_time(scenario, engine, minimise)

@@ -1,0 +1,43 @@
+"""From paired drops to a verdict on a claim."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from hasgpu.report.results import Array
+from hasgpu.report.statistics import LEVEL
+
+
+class Contrast(NamedTuple):
+    """The claim that `high` is above `factor` times `low`, on the mean over the same drops."""
+
+    where: str
+    high: Array
+    low: Array
+    factor: float = 1.0
+    ties_hold: bool = False
+
+
+def about_equal(where: str, first: Array, second: Array) -> list[Contrast]:
+    """Within a tenth of each other."""
+    return [Contrast(where, first, second, 0.9, True), Contrast(where, second, first, 0.9, True)]
+
+
+def _interval(contrast: Contrast, count: int) -> tuple[float, float]:
+    """Student's t, with Bonferroni's correction for the `count` contrasts of one claim."""
+    gaps = contrast.high - contrast.factor * contrast.low
+    half = stats.t.ppf(1 - LEVEL / 2 / count, len(gaps) - 1) * gaps.std(ddof=1) / np.sqrt(len(gaps))
+    return gaps.mean() - half, gaps.mean() + half
+
+
+def verdict(contrasts: list[Contrast], somewhere: bool = False) -> tuple[str, str]:
+    """Holds, fails or undecided, and the numbers. A claim with "may" in it only has to hold `somewhere`."""
+    lows, highs = np.array([_interval(contrast, len(contrasts)) for contrast in contrasts]).T
+    ties = np.array([contrast.ties_hold for contrast in contrasts])
+    held, failed = np.where(ties, lows >= 0, lows > 0), np.where(ties, highs < 0, highs <= 0)
+    holds, fails = (held.any(), failed.all()) if somewhere else (held.all(), failed.any())
+    shown = contrasts[lows.argmax() if somewhere else highs.argmin() if fails else lows.argmin()]
+    counts = f"{held.sum()} for, {failed.sum()} against, of {len(contrasts)}; " if len(contrasts) > 1 else ""
+    numbers = f"{counts}{shown.where}: {shown.high.mean():.3g} against {shown.low.mean():.3g}"
+    return "holds" if holds else "fails" if fails else "undecided", numbers
