@@ -24,12 +24,17 @@ class Plot:
     def trend(self, solvers: list[str], rises: bool) -> list[Contrast]:
         """From one end of the sweep to the other."""
         high, low = (self.points[-1], self.points[0])[:: 1 if rises else -1]
-        return [Contrast(f"{s} at {high:g} and {low:g} {self.unit}", self.values[s, high], self.values[s, low]) for s in solvers]
+        return [
+            Contrast(f"{s} at {high:g} and {low:g} {self.unit}", self.values[s, high], self.values[s, low])
+            for s in solvers
+        ]
 
     def constant(self, solver: str) -> list[Contrast]:
         return [c._replace(ties_hold=True) for rises in (True, False) for c in self.trend([solver], rises)]
 
-    def above(self, higher: list[str], lower: list[str], ties_hold: bool = False, points: slice = slice(None)) -> list[Contrast]:
+    def above(
+        self, higher: list[str], lower: list[str], ties_hold: bool = False, points: slice = slice(None)
+    ) -> list[Contrast]:
         return [
             Contrast(f"{a} and {b} at {x:g} {self.unit}", self.values[a, x], self.values[b, x], ties_hold=ties_hold)
             for a, b, x in itertools.product(higher, lower, self.points[points])
@@ -39,7 +44,10 @@ class Plot:
         return [c for a, b in itertools.pairwise(falling) for c in self.above([a], [b], ties_hold)]
 
     def searches_alike(self) -> list[Contrast]:
-        pairs = ((f"has and hgp at {x:g} {self.unit}, higher second", self.values["has", x], self.values["hgp", x]) for x in self.points)
+        pairs = (
+            (f"has and hgp at {x:g} {self.unit}, higher second", self.values["has", x], self.values["hgp", x])
+            for x in self.points
+        )
         return [contrast for pair in pairs for contrast in about_equal(*pair)]
 
 
@@ -50,25 +58,47 @@ def _station_energy(plot: Plot) -> Iterator[Claim]:
 
 
 def _density(results: pd.DataFrame) -> Iterator[tuple[int, Claim]]:
-    stations, energy, support = (Plot(results, "devices", "devices", m) for m in ("station_energy_j", "energy_j", "support_ratio"))
+    stations, energy, support = (
+        Plot(results, "devices", "devices", m) for m in ("station_energy_j", "energy_j", "support_ratio")
+    )
     yield 3, ("Station energy rises with density", stations.trend(SEARCHES + CM, rises=True))
     yield from ((3, claim) for claim in _station_energy(stations))
     yield 4, ("Total energy rises with density", energy.trend([*SEARCHES, "cmt", *CM], rises=True))
     yield 4, ("CM's total energy rises as λ falls", energy.in_order(CM))
     lowest = energy.above(["cmt", *CM], SEARCHES, points=slice(1))
-    yield 4, ("At the lowest density, HAS and HGP are within a tenth of the lowest energy", [c._replace(factor=0.9) for c in lowest])
-    yield 4, ("At high density, HAS and HGP may use more energy than CM with λ ≤ 0.75", energy.above(SEARCHES, CM[:3], points=slice(-1, None)))
+    yield (
+        4,
+        (
+            "At the lowest density, HAS and HGP are within a tenth of the lowest energy",
+            [c._replace(factor=0.9) for c in lowest],
+        ),
+    )
+    yield (
+        4,
+        (
+            "At high density, HAS and HGP may use more energy than CM with λ ≤ 0.75",
+            energy.above(SEARCHES, CM[:3], points=slice(-1, None)),
+        ),
+    )
     yield 4, ("HAS uses less energy than HGP", energy.above(["hgp"], ["has"]))
     yield 5, ("CM's support ratio falls with density", support.trend(CM, rises=False))
     yield 5, ("The support ratio of HAS and HGP falls with density", support.trend(SEARCHES, rises=False))
     yield 5, ("CM's support ratio rises as λ falls, as printed", support.in_order(CM, ties_hold=True))
     yield 5, ("HAS and HGP have about the same support ratio", support.searches_alike())
     yield 5, ("HAS and HGP support at least as many devices as CM", support.above(SEARCHES, CM, ties_hold=True))
-    yield 5, ("CMT's support ratio is the highest, and constant", support.above(["cmt"], SEARCHES + CM, True) + support.constant("cmt"))
+    yield (
+        5,
+        (
+            "CMT's support ratio is the highest, and constant",
+            support.above(["cmt"], SEARCHES + CM, True) + support.constant("cmt"),
+        ),
+    )
 
 
 def _power(results: pd.DataFrame) -> Iterator[tuple[int, Claim]]:
-    stations, energy, support = (Plot(results, "max_power_dbm", "dBm", m) for m in ("station_energy_j", "energy_j", "support_ratio"))
+    stations, energy, support = (
+        Plot(results, "max_power_dbm", "dBm", m) for m in ("station_energy_j", "energy_j", "support_ratio")
+    )
     yield 6, ("Station energy may rise with power", stations.trend(SEARCHES + CM, rises=True))
     yield from ((6, claim) for claim in _station_energy(stations))
     yield 7, ("CM's total energy rises with power", energy.trend(CM, rises=True))
@@ -78,7 +108,13 @@ def _power(results: pd.DataFrame) -> Iterator[tuple[int, Claim]]:
     yield 7, ("CM's total energy rises as λ falls", energy.in_order(CM))
     yield 8, ("CM's support ratio rises with power", support.trend(CM, rises=True))
     yield 8, ("CM's support ratio rises with λ", support.in_order(CM[::-1], ties_hold=True))
-    yield 8, ("CMT's support ratio is the highest, and constant", support.above(["cmt"], SEARCHES + CM, True) + support.constant("cmt"))
+    yield (
+        8,
+        (
+            "CMT's support ratio is the highest, and constant",
+            support.above(["cmt"], SEARCHES + CM, True) + support.constant("cmt"),
+        ),
+    )
     yield 8, ("The support ratio of HAS and HGP may fall with power", support.trend(SEARCHES, rises=False))
     yield 8, ("HGP supports more devices than HAS", support.above(["hgp"], ["has"]))
     yield 8, ("HAS and HGP support more devices than CM", support.above(SEARCHES, CM))

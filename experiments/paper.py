@@ -63,13 +63,20 @@ def _main() -> None:
         for suffix in ("png", "pdf"):
             storage.write(folder / "figures" / f"{name}.{suffix}", (folder / f"{source}.{suffix}").read_bytes())
 
-    costs = variants.solve_all(options.variant_drops, options.seed, options.iterations, device=options.device, compile=options.compile)
+    costs = variants.solve_all(
+        options.variant_drops, options.seed, options.iterations, device=options.device, compile=options.compile
+    )
     verdicts = claims.judge(results["density"], results["power"], costs)
     storage.write(folder / "variants.csv", pd.DataFrame(costs).to_csv(index_label="drop"))
     storage.write(folder / "claims.csv", verdicts.to_csv(index=False))
-    tables = {"Claims": verdicts, "Variants": variants.against_has(costs), "Reference": variants.against_reference(costs)}
+    tables = {
+        "Claims": verdicts,
+        "Variants": variants.against_has(costs),
+        "Reference": variants.against_reference(costs),
+    }
     page = "\n\n".join(
-        f"## {title}\n\n{tabulate(table.values.tolist(), list(table), 'github', disable_numparse=True)}" for title, table in tables.items()
+        f"## {title}\n\n{tabulate(table.values.tolist(), list(table), 'github', disable_numparse=True)}"
+        for title, table in tables.items()
     )
     storage.write(folder / "claims.md", page + "\n")
     print(f"\n{page}\n\nIn {folder}: figures/, claims.md, claims.csv, variants.csv, and a folder for each sweep")

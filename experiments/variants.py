@@ -40,7 +40,9 @@ def solve_all(drops: int, seed: int, iterations: int, **how: Any) -> dict[str, A
     scenario, figures = hasgpu.draw_scenarios(drops, seed), {}
     for name, (solver, changes) in VARIANTS.items():
         log.info("Solving %d drops with %s.", drops, name)
-        solution = hasgpu.solve(scenario, solver, seed, ga_iterations=iterations, pso_iterations=iterations, **how, **changes)
+        solution = hasgpu.solve(
+            scenario, solver, seed, ga_iterations=iterations, pso_iterations=iterations, **how, **changes
+        )
         figures[name] = -hasgpu.evaluate(scenario, solution.decision).fitness.numpy()
         figures[f"{name}, after the GA"] = -solution.history["best_fitness"][:, iterations].double().numpy()
     for policy in (name for name in REFERENCE if name not in VARIANTS):

@@ -52,12 +52,20 @@ def draw_scenarios(drops: int = 1, seed: int = 0, *, first: int = 0, **settings:
     drawn = model_drops.DropSettings.with_defaults(settings)
     size = budget.Size(drawn.devices, drawn.small_cells, drawn.tasks)
     if drops > (fitting := budget.drops_that_fit(size, budget.bytes_per_drop(size, None, []), _CPU)):
-        raise InputError(f"drops is {drops}, and free memory holds {fitting} of this size. Draw them in parts, with first=.")
+        raise InputError(
+            f"drops is {drops}, and free memory holds {fitting} of this size. Draw them in parts, with first=."
+        )
     return model_drops.draw(drawn, seed, torch.arange(first, first + drops))
 
 
 def solve(
-    scenario: Scenario, solver: str, seed: int = 0, *, device: str | torch.device = "auto", compile: bool | str = "auto", **search: Any
+    scenario: Scenario,
+    solver: str,
+    seed: int = 0,
+    *,
+    device: str | torch.device = "auto",
+    compile: bool | str = "auto",
+    **search: Any,
 ) -> Solution:
     """Solve every drop. `search` are search keys, such as effort="high". Results are on the scenario's device."""
     scenario, settings = _checked(scenario), SearchSettings.with_defaults(search)
@@ -113,7 +121,11 @@ def random_uniform(scenario: Scenario, seed: int, shape: tuple[int, ...], draw: 
     """[drop, *shape] numbers in (0, 1) that follow from the seed, the drop and `draw`, and never from the batch."""
     SEED.check("seed", seed)
     whole(0, 2**32 - 1).check("draw", draw)
-    if not isinstance(scenario, Scenario) or not isinstance(shape, tuple | list) or not all(map(whole(1, 2**31).accepts, shape)):
+    if (
+        not isinstance(scenario, Scenario)
+        or not isinstance(shape, tuple | list)
+        or not all(map(whole(1, 2**31).accepts, shape))
+    ):
         raise InputError("random_uniform takes a Scenario, a seed, and a shape such as (64, scenario.devices).")
     key = streams.fold(streams.make_key(seed, "user", scenario.drop[:, None]), draw)
     cells = torch.arange(torch.Size(shape).numel(), device=scenario.drop.device)

@@ -12,7 +12,9 @@ def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m hasgpu.export", description=__doc__)
     parser.add_argument("run_dir", help="the run's folder")
     parser.add_argument("--to", required=True, metavar="DIR", help="the folder to write to")
-    parser.add_argument("--row", type=int, metavar="N", help="row N of results.csv, from 0, as its scenario and decision")
+    parser.add_argument(
+        "--row", type=int, metavar="N", help="row N of results.csv, from 0, as its scenario and decision"
+    )
     parser.add_argument(
         "--format",
         choices=("json", "mat", "latex"),

@@ -19,7 +19,9 @@ def optimum(scenario, generations=500, population=48):
     fitness, generator = hasgpu.population_fitness(copies, compile=False), torch.Generator().manual_seed(0)
 
     def decisions(x):
-        share, power, offloaded, forwarded = (x * 1.3 - 0.15).clamp(0, 1).split([1, devices, devices * tasks, devices * tasks], -1)
+        share, power, offloaded, forwarded = (
+            (x * 1.3 - 0.15).clamp(0, 1).split([1, devices, devices * tasks, devices * tasks], -1)
+        )
         offloaded = (offloaded.unflatten(-1, (devices, tasks)) * scenario.task_bits).clamp(min=1e-20)
         forwarded = (forwarded.unflatten(-1, (devices, tasks)) * offloaded).clamp(min=1e-20)
         power = (power**4 * scenario.max_power_w).clamp(min=1e-20)
@@ -34,7 +36,9 @@ def optimum(scenario, generations=500, population=48):
         elite = value.argsort(1, descending=True).gather(1, (uniform() * population / 4).long())
         picks = (elite, (uniform() * population).long(), (uniform() * population).long())
         leader, a, b = (x.gather(1, pick[..., None].expand_as(x)) for pick in picks)
-        trial = torch.where(uniform(x.shape[-1]) < 0.9, x + (0.4 + 0.6 * uniform(1)) * (leader - x + a - b), x).clamp(0, 1)
+        trial = torch.where(uniform(x.shape[-1]) < 0.9, x + (0.4 + 0.6 * uniform(1)) * (leader - x + a - b), x).clamp(
+            0, 1
+        )
         trial_value = fitness(decisions(trial))
         x, value = torch.where((trial_value >= value)[..., None], trial, x), torch.maximum(trial_value, value)
     winner = (torch.arange(len(stations)), value.argmax(1))

@@ -41,7 +41,9 @@ def test_a_step_runs_on_the_meta_device(step, sizes):
     """It has no values to read, and mixing it with the CPU is an error."""
     state, constants = map_tensors(lambda values: values.to("meta"), sizes[0][step])
     following, _ = step(state, constants)
-    assert [(v.shape, v.dtype, v.device) for v in tensors_in(following)] == [(v.shape, v.dtype, v.device) for v in tensors_in(state)]
+    assert [(v.shape, v.dtype, v.device) for v in tensors_in(following)] == [
+        (v.shape, v.dtype, v.device) for v in tensors_in(state)
+    ]
 
 
 @pytest.mark.parametrize("step", STEPS, ids=lambda step: f"{step.__module__}.{step.__name__}")
@@ -73,7 +75,9 @@ def test_a_short_job_is_not_compiled():
 
 
 def test_without_a_compiler_auto_says_so_once_and_true_is_refused(tmp_path):
-    (tmp_path / "twice.py").write_text("import hasgpu\nfor _ in 'ab': hasgpu.population_fitness(hasgpu.draw_scenarios())")
+    (tmp_path / "twice.py").write_text(
+        "import hasgpu\nfor _ in 'ab': hasgpu.population_fitness(hasgpu.draw_scenarios())"
+    )
     env = {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path / "cache")}
     assert command("twice", env=env).count("no working C++ compiler") == 1
     assert "C++ compiler" in command("hasgpu.run", *SMALL, "compile=true", env=env, status=2)
@@ -81,7 +85,10 @@ def test_without_a_compiler_auto_says_so_once_and_true_is_refused(tmp_path):
 
 @pytest.mark.gpu
 def test_cuda_draws_the_same_random_numbers():
-    numbers = [streams.uniform(streams.make_key(0, "", drop), drop, 3).cpu() for drop in (torch.arange(99), torch.arange(99).cuda())]
+    numbers = [
+        streams.uniform(streams.make_key(0, "", drop), drop, 3).cpu()
+        for drop in (torch.arange(99), torch.arange(99).cuda())
+    ]
     assert torch.equal(*numbers)
 
 
@@ -102,4 +109,6 @@ def test_cuda_agrees_with_the_cpu_and_repeats_itself(solver, compiled):
 @pytest.mark.gpu
 def test_cuda_gives_the_same_bound():
     scenario = uneven(0, 3)
-    torch.testing.assert_close(hasgpu.lower_bound(scenario.to("cuda")).cpu(), hasgpu.lower_bound(scenario), rtol=1e-2, atol=0)
+    torch.testing.assert_close(
+        hasgpu.lower_bound(scenario.to("cuda")).cpu(), hasgpu.lower_bound(scenario), rtol=1e-2, atol=0
+    )

@@ -19,7 +19,9 @@ def test_every_sweep_composes(sweep, points):
 
 @pytest.mark.parametrize("kind", [DropSettings, SearchSettings])
 def test_the_schema_and_the_defaults_have_the_same_keys(kind):
-    assert set(yaml.safe_load((CONF_DIR / kind.DEFAULTS).read_text())) == {field.name for field in dataclasses.fields(kind)}
+    assert set(yaml.safe_load((CONF_DIR / kind.DEFAULTS).read_text())) == {
+        field.name for field in dataclasses.fields(kind)
+    }
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,11 @@ def test_a_bad_setting_is_named(override, message):
         (["drops=[1"], "drops=[1"),
         (["output_dir=sweep/broken.yaml/run"], "Cannot write output_dir"),
         (["scenario.devices=100000", "scenario.small_cells=100000"], "GB, and the limit is"),
-        pytest.param(["device=cuda"], "finds no GPU", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")),
+        pytest.param(
+            ["device=cuda"],
+            "finds no GPU",
+            marks=pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU"),
+        ),
     ],
 )
 def test_the_command_refuses_without_a_traceback_or_a_folder(arguments, message):

@@ -54,7 +54,12 @@ def test_a_bad_field_is_named(saved, field, value, message):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("", "empty"), ('{"format": "hasg', "cut short"), ("[" * 100_000, "nested"), ('{"a": 1, "a": 2}', "'a' appears 2")],
+    [
+        ("", "empty"),
+        ('{"format": "hasg', "cut short"),
+        ("[" * 100_000, "nested"),
+        ('{"a": 1, "a": 2}', "'a' appears 2"),
+    ],
     ids=range(4),
 )
 def test_bad_json(content, message):
@@ -70,13 +75,17 @@ def test_a_file_past_the_limit_is_refused_unread():
         hasgpu.load_scenario("huge.json")
 
 
-@pytest.mark.parametrize(("name", "load"), [("scenario.json", hasgpu.load_scenario), ("decision.json", hasgpu.load_decision)])
+@pytest.mark.parametrize(
+    ("name", "load"), [("scenario.json", hasgpu.load_scenario), ("decision.json", hasgpu.load_decision)]
+)
 def test_mutated_files_load_or_raise_our_error(saved, name, load):
     original, chance, loaded = Path(name).read_bytes(), random.Random(0), 0
     pieces = [b"", b"[", b"]", b"null", b"-", b"1e999", b"{}", b'"', b"\xff", b"[[1]]", b"0", b",", b"NaN", b"9" * 5000]
     for _ in range(400):
         start = chance.randrange(len(original))
-        Path("mutant.json").write_bytes(original[:start] + chance.choice(pieces) + original[start + chance.choice([0, 1, 20]) :])
+        Path("mutant.json").write_bytes(
+            original[:start] + chance.choice(pieces) + original[start + chance.choice([0, 1, 20]) :]
+        )
         with contextlib.suppress(InputError):
             loaded += all(values.isfinite().all() for values in vars(load("mutant.json")).values())
     assert 0 < loaded < 400

@@ -32,9 +32,13 @@ def test_verdicts(contrasts, somewhere, expected):
 
 
 def test_the_paper_command_makes_every_figure_and_verdict(monkeypatch, tmp_path):
-    monkeypatch.setattr("sys.argv", ["paper", "drops=2", "variant_drops=2", "iterations=2", "compile=false", "device=cpu"])
+    monkeypatch.setattr(
+        "sys.argv", ["paper", "drops=2", "variant_drops=2", "iterations=2", "compile=false", "device=cpu"]
+    )
     paper._main()
-    assert {f"fig{number}.pdf" for number in range(3, 11)} < {path.name for path in tmp_path.glob("outputs/paper/figures/*")}
+    assert {f"fig{number}.pdf" for number in range(3, 11)} < {
+        path.name for path in tmp_path.glob("outputs/paper/figures/*")
+    }
     lines = (tmp_path / "outputs/paper/claims.csv").read_text().splitlines()
     assert {line.split(",")[0] for line in lines[1:]} == set(map(str, range(3, 11)))
     assert any("does not depend on power,holds" in line for line in lines)
@@ -45,4 +49,6 @@ def test_the_peers_minimise_our_cost():
     everything_to_the_macro_cell = torch.ones(2, 1, 1 + 4 * 6, 1)
     everything_to_the_macro_cell[:, :, 1:5] = 0
     cost = peers.cost(to_network(scenario, torch.float32, CPU), everything_to_the_macro_cell)
-    assert cost.flatten().tolist() == pytest.approx((-evaluate(scenario, solve(scenario, "cm").decision).fitness).tolist(), rel=1e-4)
+    assert cost.flatten().tolist() == pytest.approx(
+        (-evaluate(scenario, solve(scenario, "cm").decision).fitness).tolist(), rel=1e-4
+    )

@@ -55,7 +55,9 @@ def test_model_agrees_with_literal_loops(seed):
 def test_fitness_saturates_and_is_never_nan(floor):
     scenario = uneven(0, 4)
     decision = random_decision(scenario, 0)
-    decision = dataclasses.replace(decision, power_w=decision.power_w * floor, macro_band_share=decision.macro_band_share * floor)
+    decision = dataclasses.replace(
+        decision, power_w=decision.power_w * floor, macro_band_share=decision.macro_band_share * floor
+    )
     assert hasgpu.evaluate(scenario, decision).fitness.isfinite().all()
     assert (hasgpu.population_fitness(scenario, compile=False)(as_population(decision)) >= -1.01e30).all()
 

@@ -21,7 +21,9 @@ def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(
     pin = {"macro_band_share": 0.4} if seed == 2 else {}
     bound = hasgpu.lower_bound(scenario, **pin)
     names = ("structured", "has", "hgp", "cmt", "cm")
-    decisions = {name: hasgpu.solve(scenario, name, ga_iterations=15, pso_iterations=15, **pin).decision for name in names}
+    decisions = {
+        name: hasgpu.solve(scenario, name, ga_iterations=15, pso_iterations=15, **pin).decision for name in names
+    }
     best = decisions["structured"]
     require_bounds(scenario, best)
     assert all(values.min() >= 1e-20 for name, values in vars(best).items() if name != "station")

@@ -41,7 +41,9 @@ def test_results_have_the_promised_columns_and_order(swept):
     assert ",".join(table[0]) == (
         "devices,max_power_dbm,tasks,solver,drop,fitness,energy_j,station_energy_j,support_ratio,macro_band_share,lower_bound"
     )
-    expected = [(u, k, s, str(d)) for u in "36" for k in "12" for s in ("has", "hgp", "cm-0.5", "cm-1") for d in range(8)]
+    expected = [
+        (u, k, s, str(d)) for u in "36" for k in "12" for s in ("has", "hgp", "cm-0.5", "cm-1") for d in range(8)
+    ]
     assert [(row["devices"], row["tasks"], row["solver"], row["drop"]) for row in table] == expected
     assert all(0 < float(row["lower_bound"]) <= -float(row["fitness"]) for row in table)
 
@@ -49,8 +51,12 @@ def test_results_have_the_promised_columns_and_order(swept):
 def test_the_summary_and_the_comparisons_agree_with_scipy(swept):
     has, hgp = costs(swept, "has"), costs(swept, "hgp")
     summary, pair = rows(swept / "summary.csv")[-4], rows(swept / "comparisons.csv")[-6]
-    assert (float(summary["cost_low"]), float(summary["cost_high"])) == pytest.approx(stats.ttest_1samp(has, 0).confidence_interval())
-    assert (float(pair["difference_low"]), float(pair["difference_high"])) == pytest.approx(stats.ttest_rel(has, hgp).confidence_interval())
+    assert (float(summary["cost_low"]), float(summary["cost_high"])) == pytest.approx(
+        stats.ttest_1samp(has, 0).confidence_interval()
+    )
+    assert (float(pair["difference_low"]), float(pair["difference_high"])) == pytest.approx(
+        stats.ttest_rel(has, hgp).confidence_interval()
+    )
     assert float(pair["win_rate"]) == (has < hgp).mean()
     assert float(pair["wilcoxon_p"]) == pytest.approx(stats.wilcoxon(has, hgp).pvalue)
 
@@ -67,7 +73,12 @@ def test_tensorboard_reads_the_events_back(swept):
     )
     steps = {tag: [event.step for event in has.Scalars(tag)] for tag in has.Tags()["scalars"]}
     assert steps["fitness/best"] == steps["fitness/mean"] == list(range(9))
-    assert steps["search/diversity"] == [0, 1, 2, 3, 4] and steps["search/beta"] == steps["search/inertia"] == [5, 6, 7, 8]
+    assert steps["search/diversity"] == [0, 1, 2, 3, 4] and steps["search/beta"] == steps["search/inertia"] == [
+        5,
+        6,
+        7,
+        8,
+    ]
     assert hgp.Scalars("fitness/best")[-1].value == pytest.approx(-costs(swept, "hgp").mean(), rel=1e-4)
     assert has.PluginTagToContent("hparams") and "figures/energy_vs_devices" in figures.Tags()["images"]
 
@@ -76,7 +87,11 @@ def test_the_report_is_made_again_from_the_folder(swept):
     copy = Path(shutil.copytree(swept, "copy", ignore=shutil.ignore_patterns("figures", "*.html", "*.csv")))
     command("hasgpu.report", copy)
     page = (copy / "report.html").read_text()
-    assert page == (swept / "report.html").read_text() and "+sweep=mine" in page and "http" not in page.replace("base64", "")[:3000]
+    assert (
+        page == (swept / "report.html").read_text()
+        and "+sweep=mine" in page
+        and "http" not in page.replace("base64", "")[:3000]
+    )
     names = {path.stem for path in (copy / "figures").glob("*.pdf")}
     assert {"cost_vs_devices", "convergence_ga", "convergence_pso", "map", "energy_breakdown"} <= names
     assert page.count("data:image/png") == len(names)
@@ -116,7 +131,10 @@ def test_names_stay_text():
         hasgpu.save_scenario(hasgpu.draw_scenarios(devices=3, small_cells=2), name)
     base = [override for override in SMALL if not override.startswith("scenario")]
     path = run("scenario=file", f"+sweep={{scenario:{{path:{names}}}}}", base=base)
-    assert {row["path"] for name in ("results", "summary") for row in rows(path / f"{name}.csv")} == {f"'{names[0]}", names[1]}
+    assert {row["path"] for name in ("results", "summary") for row in rows(path / f"{name}.csv")} == {
+        f"'{names[0]}",
+        names[1],
+    }
     assert "<b>" not in (path / "report.html").read_text()
     assert r"=1+1 \textless{}b\textgreater{}\&\_\%\$x\$.json" in (path / "summary.tex").read_text()
     assert exports.export_row(folder.open_run(path), 0, Path("row"), as_mat=False)
@@ -125,11 +143,15 @@ def test_names_stay_text():
 def test_the_partition_sweep_has_one_lambda_column_and_one_cm(without_figures):
     path = run("+sweep=partition", "solvers=[cm]", "drops=1")
     assert (path / "results.csv").read_text().count("macro_band_share") == 1
-    assert [(row["solver"], row["macro_band_share"]) for row in rows(path / "results.csv")] == [("cm", f"0.{n}") for n in range(1, 10)]
+    assert [(row["solver"], row["macro_band_share"]) for row in rows(path / "results.csv")] == [
+        ("cm", f"0.{n}") for n in range(1, 10)
+    ]
 
 
 def test_the_wheel_runs_the_density_sweep():
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path("dist").resolve()], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path("dist").resolve()], cwd=ROOT, check=True
+    )
     (wheel,) = Path("dist").iterdir()
     zipfile.ZipFile(wheel).extractall("installed")
     installed = {"PYTHONPATH": str(Path("installed").resolve())}

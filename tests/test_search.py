@@ -58,8 +58,12 @@ def test_eq_28_guided_mutation():
 
 def test_eq_34_inertia():
     inertia, is_best, tenth = row(0.6, 0.6, 0.88, 0.42), row(True, False, True, False), torch.tensor(50)
-    assert flat(swarm.next_inertia(inertia, is_best, tenth, rules(swarm.Rules))) == pytest.approx([0.65, 0.55, 0.9, 0.4])
-    assert flat(swarm.next_inertia(inertia, is_best, tenth, rules(swarm.Rules, adaptive_inertia=False))) == pytest.approx([0.85] * 4)
+    assert flat(swarm.next_inertia(inertia, is_best, tenth, rules(swarm.Rules))) == pytest.approx(
+        [0.65, 0.55, 0.9, 0.4]
+    )
+    assert flat(
+        swarm.next_inertia(inertia, is_best, tenth, rules(swarm.Rules, adaptive_inertia=False))
+    ) == pytest.approx([0.85] * 4)
 
 
 def test_eq_50_beta():
@@ -79,7 +83,10 @@ def assert_in_bounds(genes, problem):
 def test_every_operator_keeps_the_bounds(seed):
     scenario = uneven(seed, 2, devices=1 + seed, small_cells=1 + seed % 3, tasks=1 + seed % 4)
     settings = SearchSettings.with_defaults({"macro_band_share": 0.3 if seed == 4 else None})
-    problem, key = make_problem(scenario, settings, CPU), streams.make_key(seed, "test", scenario.drop.view(-1, 1, 1, 1))
+    problem, key = (
+        make_problem(scenario, settings, CPU),
+        streams.make_key(seed, "test", scenario.drop.view(-1, 1, 1, 1)),
+    )
     genes, always = operators.initialise(key, problem, 7 + seed), torch.ones(2, 1, 1, 7 + seed)
     for operator in (
         lambda genes: genes,

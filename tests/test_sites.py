@@ -68,7 +68,10 @@ def test_a_workbook():
     assert read_positions("sites.xlsx").points.tolist() == [list(point) for point in POINTS]
 
 
-@pytest.mark.parametrize("content", ["x,y\n1200.5,-30\n", "Y (m);X (m)\n-30;1.200,5\n", 'x,y\n"1,200.5",-30 m\n', "x_km,y_km\n1.2005,-0.03\n"])
+@pytest.mark.parametrize(
+    "content",
+    ["x,y\n1200.5,-30\n", "Y (m);X (m)\n-30;1.200,5\n", 'x,y\n"1,200.5",-30 m\n', "x_km,y_km\n1.2005,-0.03\n"],
+)
 def test_metres(content):
     positions = read(content)
     assert not positions.on_sphere and positions.points[0].tolist() == pytest.approx([1200.5, -30])
@@ -97,9 +100,14 @@ def test_mutated_tables_load_or_raise_our_error():
     chance, loaded = random.Random(0), 0
     for _ in range(300):
         original = chance.choice([form if isinstance(form, bytes) else form.encode() for form in FORMS.values()])
-        start, piece = chance.randrange(len(original)), chance.choice([b"", b'"', b"\0", b"\n", b";", b"e999", b"\xb0", b"-"])
+        start, piece = (
+            chance.randrange(len(original)),
+            chance.choice([b"", b'"', b"\0", b"\n", b";", b"e999", b"\xb0", b"-"]),
+        )
         with contextlib.suppress(InputError):
-            loaded += bool(read(original[:start] + piece + original[start + chance.randrange(3) :]).points.isfinite().all())
+            loaded += bool(
+                read(original[:start] + piece + original[start + chance.randrange(3) :]).points.isfinite().all()
+            )
     assert 0 < loaded < 300
 
 
@@ -118,7 +126,9 @@ def test_distances_are_great_circles():
 
 
 def sources(stations, users, *overrides):
-    return read_sources(study("scenario=sites", f"scenario.stations='{stations}'", f"scenario.users={users}", *overrides).points)
+    return read_sources(
+        study("scenario=sites", f"scenario.stations='{stations}'", f"scenario.users={users}", *overrides).points
+    )
 
 
 def test_the_order_of_rows_changes_no_drop_and_too_few_sites_are_refused():

@@ -12,10 +12,10 @@ from torch import Tensor
 
 import hasgpu
 from experiments.benchmark import peers
-from hasgpu.backend import hardware
+from hasgpu.backend import hardware, streams
 from hasgpu.backend.engine import Engine
 from hasgpu.model.fitness import fitness
-from hasgpu.search import genetic
+from hasgpu.search import operators
 from hasgpu.search.problem import make_problem
 from hasgpu.search.settings import SearchSettings
 
@@ -38,8 +38,8 @@ def evaluations(iterations: int) -> int:
 
 def _fitness_alone(scenario: hasgpu.Scenario, engine: Engine) -> Callable[[int], Tensor]:
     problem = make_problem(scenario, SearchSettings.with_defaults({}), engine.device)
-    key = genetic.streams.make_key(0, "benchmark", scenario.drop.to(engine.device).view(-1, 1, 1, 1))
-    genes, score = genetic.operators.initialise(key, problem, POPULATION), engine.bind(fitness, problem.network)
+    key = streams.make_key(0, "benchmark", scenario.drop.to(engine.device).view(-1, 1, 1, 1))
+    genes, score = operators.initialise(key, problem, POPULATION), engine.bind(fitness, problem.network)
 
     def search(iterations: int) -> Tensor:
         for _ in range(evaluations(iterations) // POPULATION):
@@ -59,8 +59,7 @@ def _make(contender: Contender, device: str) -> Callable[[int], Tensor]:
         return lambda iterations: search(evaluations(iterations))
 
     def solve(iterations: int) -> Tensor:
-        each = iterations * 3 // 2 if kind == "hgp" else iterations  # the same number of evaluations
-        options = {"compile": True, "ga_iterations": each, "pso_iterations": each} | contender.options
+        options = {"compile": True, "ga_iterations": iterations, "pso_iterations": iterations} | contender.options
         return -hasgpu.evaluate(scenario, hasgpu.solve(scenario, kind, device=device, **options).decision).fitness
 
     return solve
@@ -83,7 +82,11 @@ def _measure(contender: Contender, device: str, iterations: int) -> dict[str, fl
     if on_gpu:
         torch.cuda.synchronize()
     seconds = time.perf_counter() - start
-    return {"seconds": seconds, "cost": cost, "peak_mb": torch.cuda.max_memory_allocated() / 2**20 if on_gpu else peak_megabytes()}
+    return {
+        "seconds": seconds,
+        "cost": cost,
+        "peak_mb": torch.cuda.max_memory_allocated() / 2**20 if on_gpu else peak_megabytes(),
+    }
 
 
 class Process:

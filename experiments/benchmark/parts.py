@@ -46,7 +46,11 @@ def _spread(values: pd.Series, form: str) -> str:
 def _race(contenders: list[Contender], options: Options, name: str, shorter: tuple[int, ...] = ()) -> pd.DataFrame:
     """Contenders take turns, so that a slow spell of the machine falls on all alike."""
     processes, runs = [Process(contender, options.device) for contender in contenders], []
-    stages = [("start", 2), *(("short", count) for count in shorter), *[("timed", options.iterations)] * options.repeats]
+    stages = [
+        ("start", 2),
+        *(("short", count) for count in shorter),
+        *[("timed", options.iterations)] * options.repeats,
+    ]
     for stage, iterations in stages:
         for process in processes:
             if stage != "short" or process.contender.kind not in ("structured", "fitness"):
@@ -66,7 +70,9 @@ def _plot_cost_against_time(runs: pd.DataFrame, bound: float, folder: Path) -> N
     with matplotlib.style.context(["default", style.RC]):
         figure = Figure((7, 4), layout="constrained")
         axes = figure.add_subplot(xlabel="Time for each drop (s)", ylabel="Mean cost (J)", xscale="log")
-        for (name, own), marker in zip(medians.groupby("name", sort=False), "oOsDd^v*P".replace("O", "h"), strict=False):
+        for (name, own), marker in zip(
+            medians.groupby("name", sort=False), "oOsDd^v*P".replace("O", "h"), strict=False
+        ):
             axes.plot(own["seconds"] / own["drops"], own["cost"], marker=marker, markerfacecolor="white", label=name)
         axes.axhline(bound, color="black", linewidth=0.9, linestyle=":", label="lower bound")
         style.log_scale_if_wide(axes, pd.concat([medians["cost"], pd.Series([bound])]))
@@ -120,7 +126,12 @@ def growth(options: Options) -> str:
     base = timed[timed["name"] == contenders[0].name]["seconds"].median()
     return _markdown(
         [
-            {"": name, "seconds": _spread(own["seconds"], ".2f"), "ratio": f"{own['seconds'].median() / base:.1f}", "peak MB": f"{own['peak_mb'].max():.0f}"}
+            {
+                "": name,
+                "seconds": _spread(own["seconds"], ".2f"),
+                "ratio": f"{own['seconds'].median() / base:.1f}",
+                "peak MB": f"{own['peak_mb'].max():.0f}",
+            }
             for name, own in timed.groupby("name", sort=False)
         ]
     )
@@ -130,11 +141,15 @@ def quality(options: Options) -> str:
     """On the instances, as a batch of four for each regime, against the paper's whole HAS."""
     rows, runs, device = [], [], hardware.choose_device(options.device)
     for regime in ("paper", "crowded", "tight", "manytasks", "weak"):
-        scenario = hasgpu.Scenario.cat([hasgpu.load_scenario(p) for p in sorted(INSTANCES.glob(f"{regime}-*.scenario.json"))])
+        scenario = hasgpu.Scenario.cat(
+            [hasgpu.load_scenario(p) for p in sorted(INSTANCES.glob(f"{regime}-*.scenario.json"))]
+        )
         known = hasgpu.Decision.cat([hasgpu.load_decision(p) for p in sorted(INSTANCES.glob(f"{regime}-*.best.json"))])
         scenario = scenario.to(device)
 
-        def measure(method: str, scenario: hasgpu.Scenario = scenario, known: hasgpu.Decision = known, **search: Any) -> tuple[float, float]:
+        def measure(
+            method: str, scenario: hasgpu.Scenario = scenario, known: hasgpu.Decision = known, **search: Any
+        ) -> tuple[float, float]:
             start = time.perf_counter()
             if method == "bound":
                 cost = hasgpu.lower_bound(scenario)
@@ -154,7 +169,10 @@ def quality(options: Options) -> str:
         runs.append(own)
         medians = own.groupby("method", sort=False)[["percent", "seconds"]].median()
         ratio = medians["seconds"] / medians["seconds"]["has"]
-        rows.append({"regime": regime} | {m: f"{medians['percent'][m]:+.2f}% in {ratio[m]:.1f}×" for m in ("structured", "high", "bound", "has")})
+        rows.append(
+            {"regime": regime}
+            | {m: f"{medians['percent'][m]:+.2f}% in {ratio[m]:.1f}×" for m in ("structured", "high", "bound", "has")}
+        )
         log.info("%s", rows[-1])
     pd.concat(runs).to_csv(Path(options.output_dir, "quality.csv"), index=False)
     return _markdown(rows)
@@ -166,11 +184,22 @@ def memory(options: Options) -> str:
     for drops in (1000, 10_000):
         with tempfile.TemporaryDirectory() as folder:
             settings = [f"drops={drops}", f"device={options.device}", f"output_dir={folder}", "compile=false"]
-            settings += ["solvers=[has,cmt,cm]", "lower_bound=false", "search.ga_iterations=1", "search.pso_iterations=1"]
+            settings += [
+                "solvers=[has,cmt,cm]",
+                "lower_bound=false",
+                "search.ga_iterations=1",
+                "search.pso_iterations=1",
+            ]
             start = time.perf_counter()
             process = subprocess.Popen([sys.executable, "-m", "hasgpu.run", *settings], stdout=subprocess.DEVNULL)
             _, status, usage = os.wait4(process.pid, 0)
             if status:
                 raise hasgpu.InputError(f"The study of {drops} drops failed.")
-            rows.append({"drops": drops, "seconds": f"{time.perf_counter() - start:.0f}", "peak MB": f"{usage.ru_maxrss / 1024:.0f}"})
+            rows.append(
+                {
+                    "drops": drops,
+                    "seconds": f"{time.perf_counter() - start:.0f}",
+                    "peak MB": f"{usage.ru_maxrss / 1024:.0f}",
+                }
+            )
     return _markdown(rows)

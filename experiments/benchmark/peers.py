@@ -7,7 +7,6 @@ from torch import Tensor
 
 from hasgpu import Scenario
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import map_tensors
 from hasgpu.model.decision import THETA
 from hasgpu.model.fitness import fitness
 from hasgpu.model.network import Genes, Network, to_network
@@ -76,7 +75,7 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
     @torch.no_grad()
     def search(evaluations: int) -> Tensor:
         parameters, buffers = torch.func.stack_module_state([workflow(drop) for drop in range(len(scenario))])
-        state = first(map_tensors(Tensor.detach, parameters | buffers))
+        state = first({name: values.detach() for name, values in (parameters | buffers).items()})
         for _ in range(evaluations // population - 1):
             state = step(state)
         return torch.minimum(state["algorithm.global_best_fit"], state["algorithm.fit"].amin(1))
@@ -84,9 +83,13 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
     return search
 
 
-def _one_drop_at_a_time(scenario: Scenario, engine: Engine, minimise: Callable[[Callable[[Tensor], Tensor], int], float]) -> Search:
+def _one_drop_at_a_time(
+    scenario: Scenario, engine: Engine, minimise: Callable[[Callable[[Tensor], Tensor], int], float]
+) -> Search:
     """These two have no batch of problems. They call our compiled kernel on each population."""
-    bound = [engine.bind(cost, to_network(scenario[drop], torch.float32, engine.device)) for drop in range(len(scenario))]
+    bound = [
+        engine.bind(cost, to_network(scenario[drop], torch.float32, engine.device)) for drop in range(len(scenario))
+    ]
 
     def objective(drop: int) -> Callable[[Tensor], Tensor]:
         return lambda vectors: bound[drop](_laid_out(vectors.to(engine.device, torch.float32))[None]).flatten()
@@ -104,7 +107,13 @@ def evotorch(scenario: Scenario, population: int, engine: Engine) -> Search:
 
     def minimise(objective: Callable[[Tensor], Tensor], evaluations: int) -> float:
         problem = Problem(
-            "min", objective, solution_length=_length(scenario), bounds=(0.0, 1.0), vectorized=True, device=engine.device, store_solution_stats=False
+            "min",
+            objective,
+            solution_length=_length(scenario),
+            bounds=(0.0, 1.0),
+            vectorized=True,
+            device=engine.device,
+            store_solution_stats=False,
         )
         operators = [
             MultiPointCrossOver(problem, tournament_size=2, num_points=2),
@@ -128,6 +137,8 @@ def pymoo(scenario: Scenario, population: int, engine: Engine) -> Search:
                 out["F"] = objective(torch.from_numpy(x)).cpu().numpy()
 
         problem = Offloading(n_var=_length(scenario), n_obj=1, xl=0.0, xu=1.0)
-        return float(minimize(problem, GA(population, eliminate_duplicates=False), ("n_eval", evaluations), seed=0).F[0])
+        return float(
+            minimize(problem, GA(population, eliminate_duplicates=False), ("n_eval", evaluations), seed=0).F[0]
+        )
 
     return _one_drop_at_a_time(scenario, engine, minimise)

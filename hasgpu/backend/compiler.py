@@ -17,6 +17,7 @@ _INDUCTOR_OPTIONS: dict[str, Any] = {
     "realize_opcount_threshold": 400,  # long fused loops, not buffers between short ones
     "realize_reads_threshold": 60,
     "realize_acc_reads_threshold": 60,
+    "pattern_matcher": False,  # its patterns are for neural networks, and take seconds to load
     "size_asserts": False,
     "alignment_asserts": False,
 }
@@ -71,7 +72,10 @@ def any_size(values: Tensor) -> Tensor:
     # Code is generated for typical sizes, whatever the first batch is, so that it rounds the same for all.
     # Inductor changes its way of summing above 4096.
     length = values.shape[DEVICE]
-    for axis, typical in ((DROP, 16), (DEVICE, 35 if length <= PAIRWISE_DEVICES else 350 if length <= 4096 else 10_000)):
+    for axis, typical in (
+        (DROP, 16),
+        (DEVICE, 35 if length <= PAIRWISE_DEVICES else 350 if length <= 4096 else 10_000),
+    ):
         if values.shape[axis] > 1:
             torch._dynamo.mark_dynamic(values, axis, hint_override=typical)
     return values

@@ -5,11 +5,10 @@ broadcasts. The individual is innermost because that is the axis the compiler ve
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 DROP, TASK, DEVICE, INDIVIDUAL = range(4)
 
@@ -19,14 +18,18 @@ PAIRWISE_DEVICES = 64
 Tree = TypeVar("Tree")
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
+def map_tensors(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
     """Apply a function to each tensor in nested (named) tuples."""
-    mapped: Tree = pytree.tree_map_only(Tensor, function, tree)
-    return mapped
+    if not isinstance(tree, tuple):
+        return function(tree) if isinstance(tree, Tensor) else tree
+    mapped = [map_tensors(function, branch) for branch in tree]
+    return tree._make(mapped) if hasattr(tree, "_make") else tuple(mapped)
 
 
 def tensors_in(tree: object) -> list[Tensor]:
-    return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+    if isinstance(tree, tuple):
+        return [tensor for branch in tree for tensor in tensors_in(branch)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 def with_tensors(tree: Tree, tensors: list[Tensor]) -> Tree:
@@ -68,7 +71,9 @@ def within(values: Tensor, low: Tensor | float, high: Tensor | float) -> Tensor:
 
 
 def over_tasks(values: Tensor) -> Tensor:
-    """A sum over tasks, written out so that it fuses with what comes before and after."""
+    """A sum over tasks, written out where they are few, so that it fuses with what comes before and after."""
+    if values.shape[TASK] > 4:
+        return total(values, TASK)
     first, *others = values.split(1, TASK)
     return sum(others, first)
 

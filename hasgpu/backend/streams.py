@@ -41,9 +41,14 @@ def fold(key: Key, counter: Tensor | int) -> Key:
     return Key(stored(key.row ^ _mix(column)), column)
 
 
+def part(key: Key, number: int) -> Key:
+    """One of 16 keys for rows below 2^28. Unlike a fold, it costs nothing."""
+    return key._replace(row=key.row ^ (number << 28))
+
+
 def bits(key: Key, row: Tensor | int, column: Tensor | int) -> Tensor:
-    """32 random bits for each pair of row and column, broadcast. A pair costs one mix."""
-    return _mix(stored(_mix(key.row ^ row)) ^ stored(_mix(key.column ^ column)))
+    """32 random bits for each pair of row and column, broadcast."""
+    return _mix(_mix(key.row ^ row) ^ _mix(key.column ^ column))
 
 
 def uniform(key: Key, row: Tensor | int, column: Tensor | int) -> Tensor:
@@ -52,8 +57,8 @@ def uniform(key: Key, row: Tensor | int, column: Tensor | int) -> Tensor:
 
 
 def uniform_pair(key: Key, row: Tensor | int, column: Tensor | int) -> tuple[Tensor, Tensor]:
-    """Two float32 in (0, 1) of 15 bits each, for the price of one."""
-    word = (bits(key, row, column) >> 2).to(torch.int32)
+    """Two float32 in (0, 1) of 15 bits each. Rows and columns are mixed apart, so a pair costs one mix."""
+    word = (_mix(stored(_mix(key.row ^ row)) ^ stored(_mix(key.column ^ column))) >> 2).to(torch.int32)
     return ((word >> 15).to(torch.float32) + 0.5) * 2.0**-15, ((word & 0x7FFF).to(torch.float32) + 0.5) * 2.0**-15
 
 

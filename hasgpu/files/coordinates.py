@@ -69,7 +69,9 @@ def is_absent(text: str) -> bool:
 def degrees(text: str, column: Column) -> float:
     """Decimal degrees, or degrees, minutes and seconds, with a sign or a hemisphere."""
     limit, sides = (90, "ns") if column.axis == "latitude" else (360, "ew")
-    problem = InputError(f"it must be a {column.axis} such as -37.815 or 37°48'54\"{sides[1].upper()}, at most {limit}.")
+    problem = InputError(
+        f"it must be a {column.axis} such as -37.815 or 37°48'54\"{sides[1].upper()}, at most {limit}."
+    )
     side = ""
     # In "37d 48m 54s" the last letter is a unit.
     if (found := _HEMISPHERE.search(text)) and not (found[2] == "s" and re.search(r"m\s*[0-9.,]+s$", text)):
@@ -77,7 +79,9 @@ def degrees(text: str, column: Column) -> float:
     if re.fullmatch(rf"[-+]?({_NUMBER})(e[-+]?[0-9]+)?", text):
         value = float(text.replace(",", "."))
     elif angle := _ANGLE.fullmatch(text):
-        whole, minutes, seconds = (float((angle[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds"))
+        whole, minutes, seconds = (
+            float((angle[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds")
+        )
         if minutes > 60 or seconds > 60 or (angle["minutes"] and whole % 1) or (angle["seconds"] and minutes % 1):
             raise problem
         value = (whole + minutes / 60 + seconds / 3600) * (-1 if angle["sign"] == "-" else 1)

@@ -58,7 +58,9 @@ def _check_nesting(name: str, value: object, axes: tuple[str, ...]) -> None:
     for index, item in enumerate(value):
         _check_nesting(f"{name}[{index}]", item, axes[1:])
         if len(item if axes[1:] else ()) != len(value[0] if axes[1:] else ()):
-            raise InputError(f"{name}[{index}] has {len(item)} {axes[1]} and {name}[0] has {len(value[0])}; they must agree.")
+            raise InputError(
+                f"{name}[{index}] has {len(item)} {axes[1]} and {name}[0] has {len(value[0])}; they must agree."
+            )
 
 
 def _kind(value: object) -> str:

@@ -121,7 +121,9 @@ def read_positions(path: storage.PathLike) -> Positions:
         for number, pair in rows:
             for text, (place, column) in zip(pair, columns, strict=True):
                 try:
-                    values.append(coordinates.degrees(text, column) if on_sphere else coordinates.metres(text, column, mark))
+                    values.append(
+                        coordinates.degrees(text, column) if on_sphere else coordinates.metres(text, column, mark)
+                    )
                 except InputError as error:
                     raise InputError(f"row {number}, {header.names[place].strip()} is {shown(text)}; {error}") from None
         points = torch.tensor(values, dtype=torch.float64).view(-1, 2)

@@ -38,7 +38,9 @@ def _in_range(macro: Tensor, positions: Positions, radius_m: float) -> Tensor:
 
 def select_sites(stations: Positions, users: Positions | None, centre: list[float] | None, radius_m: float) -> Sites:
     if users and users.on_sphere != stations.on_sphere:
-        raise InputError("One of scenario.stations and scenario.users is in degrees and one in metres; they must agree.")
+        raise InputError(
+            "One of scenario.stations and scenario.users is in degrees and one in metres; they must agree."
+        )
     if centre and stations.on_sphere and (abs(centre[0]) > 90 or abs(centre[1]) > 360):
         raise InputError(f"scenario.centre is {centre}; it must be [latitude, longitude] in degrees, in that order.")
     # To a millimetre, so that two spellings of one position are one site.
@@ -57,5 +59,7 @@ def select_sites(stations: Positions, users: Positions | None, centre: list[floa
     if users is None:
         return Sites(small_cells, None, stations.on_sphere)
     near = _in_range(macro, users, radius_m)
-    log.info("Users: %d are within %g m, and %d beyond it are left out.", len(near), radius_m, len(users.points) - len(near))
+    log.info(
+        "Users: %d are within %g m, and %d beyond it are left out.", len(near), radius_m, len(users.points) - len(near)
+    )
     return Sites(small_cells, near, stations.on_sphere)

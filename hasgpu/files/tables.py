@@ -33,7 +33,9 @@ def sheets(content: bytes) -> list[Table]:
     import openpyxl
 
     try:
-        storage.require_size("the workbook", sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).filelist))
+        storage.require_size(
+            "the workbook", sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).filelist)
+        )
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             tables = []

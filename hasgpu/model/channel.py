@@ -33,7 +33,10 @@ def distances(
     """
     if on_sphere:
         devices, stations = _in_space(devices), _in_space(stations)
-    squares = [(a[..., :, None] - b[..., None, :]).square() for a, b in zip(devices.unbind(-1), stations.unbind(-1), strict=True)]
+    squares = [
+        (a[..., :, None] - b[..., None, :]).square()
+        for a, b in zip(devices.unbind(-1), stations.unbind(-1), strict=True)
+    ]
     straight = sum(squares[1:], squares[0]).sqrt()
     return 2 * EARTH_RADIUS_M * torch.asin((straight / (2 * EARTH_RADIUS_M)).clamp(max=1)) if on_sphere else straight
 

@@ -38,10 +38,14 @@ def drop_map(results: Results, point: int) -> Drawn | None:
     for axes, (solver, (station, uploads, late)) in zip(panels, drop.choices.items(), strict=False):
         links = np.stack([devices, stations[station]], 1)[uploads]
         axes.add_collection(LineCollection(list(links), colors="0.55", linewidths=0.7, label="uploads to"))
-        axes.scatter(*stations[1:].T, marker="^", s=22, facecolors="white", edgecolors="0.35", label="small cell", zorder=2)
+        axes.scatter(
+            *stations[1:].T, marker="^", s=22, facecolors="white", edgecolors="0.35", label="small cell", zorder=2
+        )
         axes.scatter(*stations[0], marker="*", s=130, color="black", label="macro cell", zorder=4)
         axes.scatter(*devices[uploads & ~late].T, s=dot, color="#0072B2", label="device on time", zorder=3)
-        axes.scatter(*devices[~uploads & ~late].T, s=dot, marker="s", color="#7FC4EA", label="on time, all local", zorder=3)
+        axes.scatter(
+            *devices[~uploads & ~late].T, s=dot, marker="s", color="#7FC4EA", label="on time, all local", zorder=3
+        )
         axes.scatter(*devices[late].T, s=2 * dot, marker="x", color="#D55E00", label="misses its deadline", zorder=3)
         axes.set(title=f"{solver}: {late.sum()} of {len(late)} late", aspect="equal")
         if drop.positions is None:
@@ -53,9 +57,18 @@ def drop_map(results: Results, point: int) -> Drawn | None:
             axes.tick_params(labelbottom=True)
     for axes in panels[len(drop.choices) :]:
         axes.set_axis_off()
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6 if columns > 2 else 3, handlelength=1.5)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=6 if columns > 2 else 3,
+        handlelength=1.5,
+    )
     caption = f"Drop 0 at {tables.point_label(results, point)}: who uploads to whom, and who misses a deadline."
-    return "map", caption + ("" if drop.positions else " A scenario file has no positions, so this is a diagram."), figure
+    return (
+        "map",
+        caption + ("" if drop.positions else " A scenario file has no positions, so this is a diagram."),
+        figure,
+    )
 
 
 def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Drawn:
@@ -65,7 +78,9 @@ def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Dra
     left = np.zeros(len(rows))
     for (part, label), (colour, hatch) in zip(ENERGY_PARTS.items(), _FILLS, strict=True):
         share = (100 * rows[f"{part}_mean"] / rows["cost_mean"]).fillna(0).to_numpy()
-        axes.barh(range(len(rows)), share, 0.7, left, color=colour, hatch=hatch, edgecolor="0.2", linewidth=0.5, label=label)
+        axes.barh(
+            range(len(rows)), share, 0.7, left, color=colour, hatch=hatch, edgecolor="0.2", linewidth=0.5, label=label
+        )
         left += share
     axes.set_yticks(range(len(rows)), rows["solver"])
     axes.secondary_yaxis("right").set_yticks(range(len(rows)), [f"{cost:.4g} J" for cost in rows["cost_mean"]])

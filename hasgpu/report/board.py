@@ -29,7 +29,10 @@ class Picture(NamedTuple):
 def _replace_events(folder: Path, summaries: list[tuple[int, Any]]) -> None:
     """A new file with a restart mark: a TensorBoard that is watching then drops the old curves."""
     now, earlier = time.time(), list(folder.glob("events.out.tfevents.*"))
-    events = [Event(wall_time=now, file_version="brain.Event:2"), Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))]
+    events = [
+        Event(wall_time=now, file_version="brain.Event:2"),
+        Event(wall_time=now, session_log=SessionLog(status=SessionLog.START)),
+    ]
     events += [Event(wall_time=now, step=step, summary=summary) for step, summary in summaries]
     with storage.replacing(folder / f"events.out.tfevents.{time.time_ns()}") as temporary, temporary.open("wb") as file:
         writer = RecordWriter(file)

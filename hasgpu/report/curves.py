@@ -53,7 +53,12 @@ def _panel(axes: Axes, results: Results, rows: pd.DataFrame, axis: str, metric: 
     else:
         codes, names = pd.factorize(pd.Series(map(tables.text, values)))
         rows = rows.assign(x=codes)
-        axes.set_xticks(range(len(names)), [name if len(name) <= 22 else f"…{name[-21:]}" for name in names], rotation=20, ha="right")
+        axes.set_xticks(
+            range(len(names)),
+            [name if len(name) <= 22 else f"…{name[-21:]}" for name in names],
+            rotation=20,
+            ha="right",
+        )
     for solver, own in rows.groupby("solver", sort=False):
         axes.fill_between(own["x"], *_band(own, metric), color=styles[str(solver)]["color"], alpha=0.15, linewidth=0)
         axes.plot(own["x"], own[f"{metric}_mean"], gid=solver, **styles[str(solver)])
@@ -72,7 +77,9 @@ def _over_sweep(results: Results, summary: pd.DataFrame, varied: list[str], metr
         page = panels[first : first + _PANELS]
         columns = 2 if len(page) == 4 else min(len(page), 3)
         lines = math.ceil(len(page) / columns)
-        figure = Figure((6.4, 3.8) if len(page) == 1 else (3.2 * columns + 1.6, 2.7 * lines + 0.6), layout="constrained")
+        figure = Figure(
+            (6.4, 3.8) if len(page) == 1 else (3.2 * columns + 1.6, 2.7 * lines + 0.6), layout="constrained"
+        )
         for place, (title, rows) in enumerate(page, 1):
             axes = figure.add_subplot(lines, columns, place, xlabel=style.LABELS.get(axis, axis))
             axes.set_title(str(title), wrap=True)
@@ -88,7 +95,12 @@ def _at_one_point(results: Results, summary: pd.DataFrame, metric: str) -> Drawn
     figure = Figure((6.4, 1.1 + 0.3 * len(summary)), layout="constrained")
     axes = figure.add_subplot(xlabel=style.LABELS[metric], ylim=(len(summary) - 0.5, -0.5))
     for place, (look, mean, low, high) in enumerate(
-        zip(style.line_styles(summary["solver"]).values(), summary[f"{metric}_mean"], *_band(summary, metric), strict=True)
+        zip(
+            style.line_styles(summary["solver"]).values(),
+            summary[f"{metric}_mean"],
+            *_band(summary, metric),
+            strict=True,
+        )
     ):
         axes.plot([low, high], [place, place], color=look["color"])
         axes.plot(mean, place, **look)
@@ -104,7 +116,9 @@ def _at_one_point(results: Results, summary: pd.DataFrame, metric: str) -> Drawn
 def sweep_figures(results: Results, summary: pd.DataFrame) -> Iterator[Drawn]:
     varied = [axis for axis in results.axes if len({tables.text(point[axis]) for point in results.points}) > 1]
     for metric in _METRICS:
-        yield from _over_sweep(results, summary, varied, metric) if varied else [_at_one_point(results, summary, metric)]
+        yield from (
+            _over_sweep(results, summary, varied, metric) if varied else [_at_one_point(results, summary, metric)]
+        )
 
 
 def convergence_figures(results: Results, point: int) -> Iterator[Drawn]:
@@ -120,11 +134,22 @@ def convergence_figures(results: Results, point: int) -> Iterator[Drawn]:
             history = results.history(point, solver) if solver in styles else None
             if history and len(cost := -history.means["best_fitness"][steps]) > 1:
                 half, look = half_width(history.best_deviation[steps], history.drops), styles[solver]
-                axes.fill_between(range(len(cost)), (cost - half).clip(min=0), cost + half, color=look["color"], alpha=0.15, linewidth=0)
+                axes.fill_between(
+                    range(len(cost)),
+                    (cost - half).clip(min=0),
+                    cost + half,
+                    color=look["color"],
+                    alpha=0.15,
+                    linewidth=0,
+                )
                 axes.plot(cost, gid=label, markevery=max(len(cost) // 10, 1), **look)
                 drawn.append(cost)
         if drawn:
             style.log_scale_if_wide(axes, np.concatenate(drawn))
             axes.grid()
             _legend(figure)
-            yield f"convergence_{name}", f"Convergence at {tables.point_label(results, point)}. Bands are 95% intervals.", figure
+            yield (
+                f"convergence_{name}",
+                f"Convergence at {tables.point_label(results, point)}. Bands are 95% intervals.",
+                figure,
+            )

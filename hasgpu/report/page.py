@@ -28,7 +28,9 @@ def _comparison(row: Any) -> list[str]:
 
 
 def render(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, pictures: list[Picture]) -> str:
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
+    )
     header, rows = tables.readable_summary(results, summary)
     expected = results.drops * sum(len(results.solvers(point)) for point in range(len(results.points)))
     return environment.get_template("page.html").render(

@@ -18,7 +18,9 @@ class Progress(contextlib.ExitStack):
         self.total, self.doing = total, ""
         self.began = time.monotonic()
         self.paused_s, self.printed, self.printed_done = 0.0, -float("inf"), -1
-        self.bar = tqdm(total=total, bar_format="{percentage:3.0f}%|{bar:20}| {desc}", disable=not (total and sys.stderr.isatty()))
+        self.bar = tqdm(
+            total=total, bar_format="{percentage:3.0f}%|{bar:20}| {desc}", disable=not (total and sys.stderr.isatty())
+        )
         self.left = "?"
 
     def __enter__(self) -> Self:
@@ -43,6 +45,10 @@ class Progress(contextlib.ExitStack):
         self.left = tqdm.format_interval((now - self.began - self.paused_s) * (self.total - done) / done)
         self.bar.update(done - self.bar.n)
         self.describe(self.doing)
-        if self.bar.disable and done != self.printed_done and (now - self.printed > _LINE_EVERY_S or done == self.total):
+        if (
+            self.bar.disable
+            and done != self.printed_done
+            and (now - self.printed > _LINE_EVERY_S or done == self.total)
+        ):
             print(f"{done / self.total:4.0%} {self._status()}", file=sys.stderr, flush=True)
             self.printed, self.printed_done = now, done

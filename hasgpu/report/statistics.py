@@ -37,7 +37,9 @@ def summarise(results: Results) -> pd.DataFrame:
             if len(rows):
                 intervals = {k: v for name in names for k, v in interval(name, rows[name].dropna().to_numpy()).items()}
                 summary.append({"point": point, "solver": solver, "drops": len(rows)} | intervals)
-    return pd.DataFrame(summary, columns=["point", "solver", "drops", *(k for n in names for k in interval(n, np.empty(0)))])
+    return pd.DataFrame(
+        summary, columns=["point", "solver", "drops", *(k for n in names for k in interval(n, np.empty(0)))]
+    )
 
 
 def wilcoxon_p(differences: Array) -> float:
@@ -65,5 +67,7 @@ def compare(results: Results) -> pd.DataFrame:
                 mean = interval("difference", differences).values()
                 pairs.append((point, first, second, len(differences), *mean, *rates, wilcoxon_p(differences)))
     difference = interval("difference", np.empty(0))
-    frame = pd.DataFrame(pairs, columns=["point", "solver", "rival", "drops", *difference, "win_rate", "tie_rate", "wilcoxon_p"])
+    frame = pd.DataFrame(
+        pairs, columns=["point", "solver", "rival", "drops", *difference, "win_rate", "tie_rate", "wilcoxon_p"]
+    )
     return frame.assign(holm_p=holm(frame["wilcoxon_p"].to_numpy(float)))

@@ -57,7 +57,9 @@ def _cells(frame: pd.DataFrame) -> Iterator[list[str]]:
 def write_results(path: Path, results: Results) -> None:
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for number, rows in enumerate(rows for point in range(len(results.points)) for rows in result_rows(results, point)):
+        for number, rows in enumerate(
+            rows for point in range(len(results.points)) for rows in result_rows(results, point)
+        ):
             writer.writerows([list(rows.columns)] * (number == 0))
             writer.writerows(_cells(rows))
 
@@ -81,7 +83,11 @@ def with_interval(row: Any, name: str, scale: float = 1) -> str:
     mean, half = row[f"{name}_mean"] * scale, (row[f"{name}_high"] - row[f"{name}_mean"]) * scale
     if math.isnan(mean):
         return "n/a"
-    style = ".2e" if abs(mean) >= 1e6 or 0 < abs(mean) < 1e-3 else f".{max(3 - max(int(math.log10(abs(mean) or 1)), 0), 0)}f"
+    style = (
+        ".2e"
+        if abs(mean) >= 1e6 or 0 < abs(mean) < 1e-3
+        else f".{max(3 - max(int(math.log10(abs(mean) or 1)), 0), 0)}f"
+    )
     return f"{mean:{style}}" + ("" if math.isnan(half) else f" ± {half:{style}}")
 
 
@@ -111,10 +117,14 @@ def latex(results: Results, summary: pd.DataFrame) -> str:
     labels = len(results.axes) + 1
 
     def line(cells: list[str]) -> str:
-        escaped = [re.sub("-(?=-)", "-{}", cell.translate(str.maketrans(_LATEX))).replace("±", r"$\pm$") for cell in cells]
+        escaped = [
+            re.sub("-(?=-)", "-{}", cell.translate(str.maketrans(_LATEX))).replace("±", r"$\pm$") for cell in cells
+        ]
         return " & ".join(escaped) + r" \\"
 
     lines = [rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}", r"\hline", line(header)]
     for number, row in enumerate(rows):
         lines += [r"\hline"] * (number == 0 or row[: labels - 1] != rows[number - 1][: labels - 1]) + [line(row)]
-    return "\n".join(["% Means over drops, with the half-width of the 95% interval.", *lines, r"\hline", r"\end{tabular}", ""])
+    return "\n".join(
+        ["% Means over drops, with the half-width of the 95% interval.", *lines, r"\hline", r"\end{tabular}", ""]
+    )

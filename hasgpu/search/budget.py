@@ -8,10 +8,11 @@ import torch
 from hasgpu.backend import hardware
 from hasgpu.errors import InputError
 from hasgpu.search.settings import SearchSettings
+from hasgpu.search.solvers import SEARCHES
 
 BOUND = "lower_bound"  # stands beside the solvers' names
 
-_COMPILE_SECONDS = {"has": 140, "hgp": 140, "structured": 100}
+_COMPILE_SECONDS = {"has": 120, "structured": 120}
 _CACHE_GENES = 1_200_000  # about what stays in a CPU's last cache
 
 
@@ -24,7 +25,10 @@ class Size(NamedTuple):
 def bytes_per_drop(size: Size, settings: SearchSettings | None, jobs: Iterable[str]) -> int:
     """The peak of the hungriest job, run eagerly."""
     devices, stations, tasks = size.devices, size.small_cells + 1, size.tasks
-    needs = {"structured": devices * (tasks + 4) * 30_000, BOUND: devices * tasks * 30_000 + (devices + stations) * 500_000}
+    needs = {
+        "structured": devices * (tasks + 4) * 30_000,
+        BOUND: devices * tasks * 30_000 + (devices + stations) * 500_000,
+    }
     if settings is not None:
         history = 60 * (settings.ga_iterations + settings.pso_iterations)
         needs["has"] = needs["hgp"] = settings.population * (devices * (tasks + 1) * 200 + stations * 24) + history
@@ -36,7 +40,10 @@ def drops_that_fit(size: Size, need: int, device: torch.device, sharers: int = 1
     host = hardware.free_bytes(torch.device("cpu")) // sharers
     places = [("main memory", host, need)]
     if device.type == "cuda":
-        places = [("main memory", host, bytes_per_drop(size, None, [])), (str(device), hardware.free_bytes(device), need)]
+        places = [
+            ("main memory", host, bytes_per_drop(size, None, [])),
+            (str(device), hardware.free_bytes(device), need),
+        ]
     for place, free, wanted in places:
         if wanted > free:
             raise InputError(
@@ -57,14 +64,14 @@ def automatic_batch(size: Size, settings: SearchSettings, fitting: int, device: 
 
 def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]]) -> bool:
     """Whether these solvers, on so many drops of these sizes, save more time than compiling takes."""
-    saved, solvers = 0.0, set()
+    saved, graphs = 0.0, set()
     for solver, size, settings, drops in work:
-        if solver in _COMPILE_SECONDS:
-            steps = settings.ga_iterations * (2 if solver == "has" else 1) + settings.pso_iterations
+        if solver in SEARCHES:
+            steps = 2 * settings.ga_iterations + settings.pso_iterations
             evaluations = steps * settings.population
             if solver == "structured":
                 steps = evaluations = 0
                 saved += (8 + 2e-3 * size.devices * (size.tasks + 3) * drops) * (8 if settings.effort == "high" else 1)
             saved += 2e-3 * steps + 6e-8 * evaluations * size.devices * (size.tasks + 1) * drops
-            solvers.add(solver)
-    return saved > sum(_COMPILE_SECONDS[solver] for solver in solvers) * (0.75 if {"has", "hgp"} <= solvers else 1) > 0
+            graphs.add("has" if solver == "hgp" else solver)
+    return saved > sum(_COMPILE_SECONDS[solver] for solver in graphs)

@@ -29,7 +29,7 @@ class Rules(NamedTuple):
     adaptive_mutation: Tensor
     hgp_crossover: Tensor
     hgp_mutation: Tensor
-    guided_mutation: bool
+    guided_mutation: Tensor
     mutate_each_gene: bool
     tournament_size: int
 
@@ -69,7 +69,7 @@ def mutation_probability(fitness: Tensor, rules: Rules) -> Tensor:
 def guided_probability(spread: Tensor, rules: Rules) -> Tensor:
     """Eq. 28: the lower the diversity y, the more the population mutates."""
     otherwise = torch.where(spread < rules.diversity_high, rules.guided_rate_middle, rules.guided_rate_high)
-    return torch.where(spread < rules.diversity_low, rules.guided_rate_low, otherwise)
+    return torch.where(spread < rules.diversity_low, rules.guided_rate_low, otherwise) * rules.guided_mutation
 
 
 def _mean(fitness: Tensor) -> Tensor:
@@ -96,18 +96,21 @@ def init(constants: Constants, population: int) -> tuple[State, Tensor]:
 def step(state: State, constants: Constants) -> tuple[State, Tensor]:
     """Lines 9-21."""
     problem, rules, iteration = constants.problem, constants.rules, state.iteration + 1
-    selecting, guiding, crossing, mutating = (streams.fold(constants.key, 4 * iteration + use) for use in range(4))
+    key = streams.fold(constants.key, iteration)
+    selecting, guiding, crossing, mutating = (streams.part(key, use) for use in range(4))
 
     genes, fitness = operators.select(selecting, state.genes, state.fitness, rules.tournament_size)
-    genes, fitness = operators.keep_best(genes, fitness, state.best, state.best_fitness)
+    genes, _ = operators.keep_best(genes, fitness, state.best, state.best_fitness)
     genes = Genes(*map(stored, genes))
     spread = diversity(genes, problem.diagonal)
-    if rules.guided_mutation:
-        genes = operators.mutate(guiding, genes, guided_probability(spread, rules), problem, rules.mutate_each_gene)
-        genes = Genes(*map(stored, genes))
-        fitness = evaluate(problem.network, genes)
+    # HGP goes through this too, at a rate of 0: a graph of its own takes longer to compile than it saves.
+    genes = operators.mutate(guiding, genes, guided_probability(spread, rules), problem, rules.mutate_each_gene)
+    genes = Genes(*map(stored, genes))
+    fitness = evaluate(problem.network, genes)
     genes = operators.cross(crossing, genes, stored(crossover_probability(fitness, rules)))
-    genes = operators.mutate(mutating, genes, stored(mutation_probability(fitness, rules)), problem, rules.mutate_each_gene)
+    genes = operators.mutate(
+        mutating, genes, stored(mutation_probability(fitness, rules)), problem, rules.mutate_each_gene
+    )
     genes = Genes(*map(stored, genes))
     fitness = evaluate(problem.network, genes)
 

@@ -21,13 +21,17 @@ def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine)
     device = engine.device
     problem, drop = make_problem(scenario, settings, device), scenario.drop.to(device).view(-1, 1, 1, 1)
 
-    breeding = genetic.Constants(problem, rules_from(genetic.Rules, settings, device), streams.make_key(seed, "ga", drop))
+    breeding = genetic.Constants(
+        problem, rules_from(genetic.Rules, settings, device), streams.make_key(seed, "ga", drop)
+    )
     population, start = genetic.init(breeding, settings.population)
     population, coarse = engine.iterate(genetic.step, population, breeding, settings.ga_iterations)
 
     flying = swarm.Constants(problem, rules_from(swarm.Rules, settings, device), streams.make_key(seed, "pso", drop))
     genes, fitness = operators.keep_best(population.genes, population.fitness, population.best, population.best_fitness)
-    particles, fine = engine.iterate(swarm.step, swarm.init(genes, fitness, flying.rules), flying, settings.pso_iterations)
+    particles, fine = engine.iterate(
+        swarm.step, swarm.init(genes, fitness, flying.rules), flying, settings.pso_iterations
+    )
 
     history = torch.cat([part for part in (start[..., 0], coarse, fine) if part is not None], -1)
     decision = exact_bounds(scenario, to_decision(swarm.global_best(particles)), settings.theta)

@@ -10,14 +10,9 @@ from hasgpu.model.network import Genes
 from hasgpu.search.problem import Problem, choose, clip, gene_numbers, pick
 
 
-def draws(key: Key, count: int, like: Tensor) -> tuple[Tensor, ...]:
-    """`count` uniform numbers for each individual."""
-    rows = torch.arange(count, device=like.device).view(1, -1, 1, 1)
-    return stored(streams.uniform(key, rows, positions(like, INDIVIDUAL))).split(1, TASK)
-
-
-def gene_draws(key: Key, number: int, like: Tensor, individuals: Tensor) -> Tensor:
-    return streams.uniform(key, gene_numbers(like) * 16 + number, individuals)
+def draws(key: Key, count: int, individuals: Tensor) -> Tensor:
+    """`count` uniform numbers for each individual, along the task axis."""
+    return stored(streams.uniform(key, torch.arange(count, device=individuals.device).view(1, -1, 1, 1), individuals))
 
 
 def initialise(key: Key, problem: Problem, population: int) -> Genes:
@@ -25,14 +20,14 @@ def initialise(key: Key, problem: Problem, population: int) -> Genes:
     high, power = problem.high, problem.high.power_w
     individuals = torch.arange(population, device=power.device)
     shapes = (power, power, high.offloaded_bits, high.forwarded_bits, high.macro_band_share)
-    b, q, g, h, v = (gene_draws(key, number, like, individuals) for number, like in enumerate(shapes))
+    b, q, g, h, v = (streams.uniform(key, gene_numbers(like) * 16 + n, individuals) for n, like in enumerate(shapes))
     offloaded = g * high.offloaded_bits
     return clip(Genes((b * (high.station + 1)).floor(), q * power, offloaded, h * offloaded, v), problem)
 
 
 def select(key: Key, genes: Genes, fitness: Tensor, size: int) -> tuple[Genes, Tensor]:
     """Each place goes to the fittest of `size` individuals picked at random."""
-    winner, *rivals = (streams.below(fitness.shape[INDIVIDUAL], draw) for draw in draws(key, size, fitness))
+    winner, *rivals = streams.below(fitness.shape[INDIVIDUAL], draws(key, size, positions(fitness, INDIVIDUAL))).split(1, TASK)
     for rival in rivals:
         winner = torch.where(take(fitness, INDIVIDUAL, rival) > take(fitness, INDIVIDUAL, winner), rival, winner)
     winner = stored(winner)
@@ -60,37 +55,34 @@ def neighbours(values: Tensor) -> Tensor:
 def cross(key: Key, genes: Genes, probability: Tensor) -> Genes:
     """Neighbours swap the genes between two cut points. G and H share theirs, so h <= g still holds."""
     place = positions(probability, INDIVIDUAL)
-    pair = torch.minimum(place, neighbours(place))
-    rows = torch.arange(9, device=pair.device).view(1, -1, 1, 1)
-    chance, *cuts = stored(streams.uniform(key, rows, pair)).split(1, TASK)
+    chance, first, second = draws(key, 9, torch.minimum(place, neighbours(place))).split([1, 4, 4], TASK)
+    second = stored(torch.where(chance < probability, second, first))
     crossed = []
-    for chromosome, partner, cut in zip(genes, map(neighbours, genes), (0, 2, 4, 4, 6), strict=True):
-        places = chromosome.shape[TASK] * chromosome.shape[DEVICE] + 1
-        first = stored((cuts[cut] * places).floor())
-        second = stored(torch.where(chance < probability, (cuts[cut + 1] * places).floor(), first))
-        number = gene_numbers(chromosome).to(chromosome.dtype)
-        crossed.append(torch.where((number < first) ^ (number < second), partner, chromosome))
+    for chromosome, cut in zip(genes, (0, 1, 2, 2, 3), strict=True):
+        # A cut falls before, between or after the genes, each with the same chance.
+        along = (gene_numbers(chromosome) + 1) / (chromosome.shape[TASK] * chromosome.shape[DEVICE] + 1)
+        between = (along <= first[:, cut : cut + 1]) ^ (along <= second[:, cut : cut + 1])
+        crossed.append(torch.where(between, neighbours(chromosome), chromosome))
     return Genes(*crossed)
 
 
 def mutate(key: Key, genes: Genes, probability: Tensor, problem: Problem, each_gene: bool) -> Genes:
     """Eq. 21-25: a share c1 of the way to the top of the range if c2 > 0.5, else to the bottom."""
-    chance, *coefficients = draws(key, 11, genes.station)
+    individuals = positions(genes.station, INDIVIDUAL)
+    chance, c1, c2 = draws(key, 11, individuals).split([1, 5, 5], TASK)
+
+    def weights(c1: Tensor, c2: Tensor) -> tuple[Tensor, Tensor]:
+        c1 = torch.where(chance < probability, c1, 0)
+        return torch.where(c2 > 0.5, c1, 0), 1 - c1
+
+    ups, keeps = (stored(weight).split(1, TASK) for weight in weights(c1, c2))
 
     def move(number: int, top: Tensor) -> Tensor:
-        chromosome, c1, c2 = genes[number], coefficients[2 * number], coefficients[2 * number + 1]
+        up, keep = ups[number], keeps[number]
         if each_gene:
-            rows = gene_numbers(chromosome) * 16 + 11 + number
-            c1, c2 = streams.uniform_pair(key, rows, positions(chromosome, INDIVIDUAL))
-        c1 = torch.where(chance < probability, c1, 0)
-        up, keep = torch.where(c2 > 0.5, c1, 0), 1 - c1
-        if not each_gene:
-            up, keep = stored(up), stored(keep)
-        return up * top + keep * chromosome
+            up, keep = weights(*streams.uniform_pair(key, gene_numbers(genes[number]) * 16 + 11 + number, individuals))
+        return up * top + keep * genes[number]
 
     high = problem.high
-    offloaded = move(2, high.offloaded_bits)
-    moved = Genes(
-        move(0, high.station).round(), move(1, high.power_w), offloaded, move(3, offloaded), move(4, high.macro_band_share)
-    )
-    return clip(moved, problem)
+    station, power, offloaded = move(0, high.station).round(), move(1, high.power_w), move(2, high.offloaded_bits)
+    return clip(Genes(station, power, offloaded, move(3, offloaded), move(4, high.macro_band_share)), problem)

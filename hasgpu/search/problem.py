@@ -88,4 +88,8 @@ def diversity(genes: Genes, diagonal: Genes) -> Tensor:
 def metrics(best_fitness: Tensor, everyone: Tensor, *others: Tensor) -> Tensor:
     """One row of METRICS for each drop, along the task axis."""
     row = [best_fitness, mean(everyone, INDIVIDUAL), *others]
-    return torch.cat(row + [torch.full_like(best_fitness, torch.nan)] * (len(METRICS) - len(row)), TASK)
+    place = torch.arange(len(METRICS), device=everyone.device).view(1, -1, 1, 1)
+    joined = torch.full_like(best_fitness, torch.nan)
+    for number, value in enumerate(row):  # torch.cat would allocate a view for each
+        joined = torch.where(place == number, value, joined)
+    return joined

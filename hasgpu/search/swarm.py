@@ -58,7 +58,9 @@ def next_inertia(inertia: Tensor, is_best: Tensor, iteration: Tensor, rules: Rul
 def next_beta(beta: Tensor, streak: Tensor, improved: Tensor, rules: Rules) -> tuple[Tensor, Tensor]:
     """Eq. 50: a run of successes widens the best particle's search, and a run of failures narrows it."""
     streak = torch.where(improved, streak.clamp(min=0) + 1, streak.clamp(max=0) - 1)
-    factor = torch.where(streak > rules.success_threshold, 2.0, torch.where(-streak > rules.failure_threshold, 0.5, 1.0))
+    factor = torch.where(
+        streak > rules.success_threshold, 2.0, torch.where(-streak > rules.failure_threshold, 0.5, 1.0)
+    )
     return (beta * factor).clamp(*_BETA_RANGE), streak
 
 
@@ -68,7 +70,8 @@ def fly(key: streams.Key, state: State, leader: Genes, searching: Tensor, consta
     individuals = positions(state.inertia, INDIVIDUAL)
     # (eta, eta hat) for b and q, (mu, mu hat) for g and h, (gamma, gamma hat) for v
     eta, mu, gamma = (
-        streams.uniform_pair(key, gene_numbers(state.position[number]) * 8 + number, individuals) for number in (0, 2, 4)
+        streams.uniform_pair(key, gene_numbers(state.position[number]) * 8 + number, individuals)
+        for number in (0, 2, 4)
     )
     moved, velocities = [], []
     for number, (own, social) in enumerate((eta, eta, mu, mu, gamma)):

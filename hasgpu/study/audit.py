@@ -25,7 +25,11 @@ def audit(scenario: Scenario, decision: Decision) -> dict[str, Any]:
     )
     costs = costs_of(scenario, meaningful)
     broken = {"C1": costs.latency_s > scenario.deadline_s} | broken
-    columns = {"station": decision.station, "power_w": decision.power_w, "deadline_s": scenario.deadline_s} | costs._asdict()
+    columns = {
+        "station": decision.station,
+        "power_w": decision.power_w,
+        "deadline_s": scenario.deadline_s,
+    } | costs._asdict()
     return {name: values[0].tolist() for name, values in vars(outcome_of(scenario, costs)).items()} | {
         "macro_band_share": decision.macro_band_share.item(),
         "devices": [{name: values[0, i].item() for name, values in columns.items()} for i in range(scenario.devices)],
@@ -37,9 +41,13 @@ def as_text(findings: dict[str, Any]) -> str:
     totals = [(name, repr(value)) for name, value in findings.items() if isinstance(value, float)]
     failed = findings["failed"]
     verdicts = [
-        f"{name} fails" + ("" if name == "C7" else f" for devices {', '.join(map(str, devices))}") + f": it asks that {MEANINGS[name]}."
+        f"{name} fails"
+        + ("" if name == "C7" else f" for devices {', '.join(map(str, devices))}")
+        + f": it asks that {MEANINGS[name]}."
         for name, devices in failed.items()
     ]
     verdicts.append("Every other constraint holds." if failed else "Every constraint holds.")
-    devices = tabulate([{"device": i} | row for i, row in enumerate(findings["devices"])], headers="keys", floatfmt=".4g")
+    devices = tabulate(
+        [{"device": i} | row for i, row in enumerate(findings["devices"])], headers="keys", floatfmt=".4g"
+    )
     return "\n\n".join([devices, tabulate(totals, tablefmt="plain", disable_numparse=True), "\n".join(verdicts)])

@@ -51,7 +51,10 @@ class Batches:
                     self._path(job).unlink(missing_ok=True)
                 continue
             skip = max(reached - start, 0)
-            yield job._replace(start=start + skip), {k: v if k.startswith("history.") else v[skip:] for k, v in content.items()}
+            yield (
+                job._replace(start=start + skip),
+                {k: v if k.startswith("history.") else v[skip:] for k, v in content.items()},
+            )
             reached = stop
 
     def missing(self, point: int, solver: str, drops: int) -> list[Job]:

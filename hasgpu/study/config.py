@@ -32,7 +32,9 @@ class RunSettings(Settings):
     seed: int = SEED.field()
     drops: int = _COUNT.field()
     batch_size: int | str = Rule(f"auto or {_COUNT.wanted}", lambda v: v == "auto" or _COUNT.accepts(v)).field()
-    solvers: list[str] = list_of(_NAME, "a list such as [has,cmt], with no repeats", lambda v: 0 < len(set(v)) == len(v)).field()
+    solvers: list[str] = list_of(
+        _NAME, "a list such as [has,cmt], with no repeats", lambda v: 0 < len(set(v)) == len(v)
+    ).field()
     lower_bound: bool = SWITCH.field()
     output_dir: str = dataclasses.replace(PATH, wanted="the path of a folder").field()
 
@@ -50,10 +52,16 @@ class SiteSettings(DropSettings):
     kind: str = one_of("sites").field()
     stations: str = PATH.field()
     users: str | None = PATH.optional().field()
-    centre: list[float] | None = list_of(number(-1e9, 1e9), "[lat, lon] or [x, y]", lambda v: len(v) == 2).optional().field()
+    centre: list[float] | None = (
+        list_of(number(-1e9, 1e9), "[lat, lon] or [x, y]", lambda v: len(v) == 2).optional().field()
+    )
 
 
-_KINDS: dict[str, type[DropSettings] | type[FileSettings]] = {"random": DropSettings, "file": FileSettings, "sites": SiteSettings}
+_KINDS: dict[str, type[DropSettings] | type[FileSettings]] = {
+    "random": DropSettings,
+    "file": FileSettings,
+    "sites": SiteSettings,
+}
 PATH_KEYS = ("scenario.path", "scenario.stations", "scenario.users")
 
 
@@ -105,7 +113,9 @@ def _group(kind: type[Settings], values: object, swept: Mapping[str, Any]) -> di
         raise InputError(f"{kind.GROUP[:-1]} is {shown(values)}; it must be a group of keys.")
     for field in dataclasses.fields(kind):
         values.setdefault(field.name, "???")
-    return {name: value if f"{kind.GROUP}{name}" in swept else _typed(kind, name, value) for name, value in values.items()}
+    return {
+        name: value if f"{kind.GROUP}{name}" in swept else _typed(kind, name, value) for name, value in values.items()
+    }
 
 
 def _flattened(sweep: object, prefix: str = "") -> list[tuple[str, Any]]:
@@ -143,11 +153,18 @@ def study_from(config: Mapping[str, Any]) -> Study:
     one_of(*_KINDS).check("scenario", kind)
     scenario_kind = _KINDS[str(kind)]
     axes = _axes({} if sweep is None else sweep, {"scenario": scenario_kind, "search": SearchSettings})
-    run, scenario, search = _group(RunSettings, run, {}), _group(scenario_kind, scenario, axes), _group(SearchSettings, search, axes)
+    run, scenario, search = (
+        _group(RunSettings, run, {}),
+        _group(scenario_kind, scenario, axes),
+        _group(SearchSettings, search, axes),
+    )
 
     def at(values: dict[str, Any], group: str, base: dict[str, Any]) -> dict[str, Any]:
         return base | {key.removeprefix(group): value for key, value in values.items() if key.startswith(group)}
 
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    points = [Point(v, scenario_kind(**at(v, "scenario.", scenario)), SearchSettings(**at(v, "search.", search))) for v in grid]
+    points = [
+        Point(v, scenario_kind(**at(v, "scenario.", scenario)), SearchSettings(**at(v, "search.", search)))
+        for v in grid
+    ]
     return Study(RunSettings(**run), axes, points, run | {"scenario": scenario, "search": search, "sweep": axes})

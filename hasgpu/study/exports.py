@@ -46,7 +46,9 @@ def export_row(run: Run, number: int, target: Path, as_mat: bool) -> list[Path]:
         raise InputError(f"Row {number} does not evaluate to its stored fitness. Was {run.path / 'run.json'} edited?")
     if as_mat:
         pair = {"scenario": scenario, "decision": decision}
-        return [matlab.save(target / f"{name}.mat", matlab.fields_of(batch, one_drop=True)) for name, batch in pair.items()]
+        return [
+            matlab.save(target / f"{name}.mat", matlab.fields_of(batch, one_drop=True)) for name, batch in pair.items()
+        ]
     save_scenario(scenario, target / "scenario.json")
     save_decision(decision, target / "decision.json")
     return [target / "scenario.json", target / "decision.json"]
@@ -62,16 +64,26 @@ def export_mat(run: Run, target: Path) -> list[Path]:
     results, written, frames = StoredResults(run), [], []
     for point, source in enumerate(run.sources):
         drops, names = run.study.run.drops, results.solvers(point)
-        if drops > (fitting := budget.drops_that_fit(source.size, budget.bytes_per_drop(source.size, None, []), torch.device("cpu"))):
-            raise InputError(f"The run has {drops} drops, and free memory holds {fitting}. Export single rows with --row.")
+        if drops > (
+            fitting := budget.drops_that_fit(
+                source.size, budget.bytes_per_drop(source.size, None, []), torch.device("cpu")
+            )
+        ):
+            raise InputError(
+                f"The run has {drops} drops, and free memory holds {fitting}. Export single rows with --row."
+            )
         decisions = [{"solver": name} | results.decisions(point, name) for name in names]
         scenario = matlab.fields_of(source.draw(run.study.run.seed, 0, drops))
-        written.append(matlab.save(target / f"point{point + 1}.mat", {"scenario": scenario, "decisions": matlab.cells(decisions)}))
+        written.append(
+            matlab.save(target / f"point{point + 1}.mat", {"scenario": scenario, "decisions": matlab.cells(decisions)})
+        )
         frames += [rows.assign(point=point + 1) for rows in tables.result_rows(results, point)]
     if not frames:
         raise InputError(f"{run.path} has no finished batch yet.")
     columns = {
-        str(name): values.to_numpy(float) if pd.api.types.is_numeric_dtype(values) else matlab.cells(list(map(tables.text, values)))
+        str(name): values.to_numpy(float)
+        if pd.api.types.is_numeric_dtype(values)
+        else matlab.cells(list(map(tables.text, values)))
         for name, values in pd.concat(frames).items()
     }
     return [matlab.save(target / "results.mat", columns), *written]

@@ -61,7 +61,14 @@ def _read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {MANIFEST}.")
     manifest = documents.read_document(folder / MANIFEST, FORMAT)
-    kinds = {"config": dict, "inputs": list, "device_type": str, "compiled": bool, "solver_code": dict, "attempts": list}
+    kinds = {
+        "config": dict,
+        "inputs": list,
+        "device_type": str,
+        "compiled": bool,
+        "solver_code": dict,
+        "attempts": list,
+    }
     with naming(f"{folder / MANIFEST} is damaged"):
         for name, kind in kinds.items():
             if not isinstance(manifest.get(name), kind):
@@ -80,7 +87,9 @@ def open_run(path: storage.PathLike) -> Run:
     manifest, study = _read_manifest(folder)
     inputs = {digest: tensors.load(_inputs_path(folder, digest)) for digest in set(manifest["inputs"]) - {""}}
     for digest in (digest for digest, content in inputs.items() if content is None):
-        raise InputError(f"{_inputs_path(folder, digest)} is absent or damaged. Repeat the run's command to restore it.")
+        raise InputError(
+            f"{_inputs_path(folder, digest)} is absent or damaged. Repeat the run's command to restore it."
+        )
     sources = [Source(p.scenario, inputs.get(d) or {}) for p, d in zip(study.points, manifest["inputs"], strict=True)]
     return Run(folder, study, sources, *(manifest[k] for k in ("device_type", "compiled", "solver_code", "attempts")))
 
@@ -95,7 +104,9 @@ def locked(folder: Path) -> Iterator[None]:
             _require_unused(folder)
         lock.acquire()
     except filelock.Timeout:
-        raise InputError(f"Another job is working in output_dir {folder}. Wait for it, or use another folder.") from None
+        raise InputError(
+            f"Another job is working in output_dir {folder}. Wait for it, or use another folder."
+        ) from None
     except OSError as error:
         raise storage.unwritable(f"output_dir {folder}", error) from None
     try:
@@ -138,7 +149,9 @@ def continued(run: Run) -> Run:
         changes.append(f"the content of {' or '.join(paths)} differs")
     if run.study.run.drops < before.run.drops:
         changes.append(f"drops was {before.run.drops} and is {run.study.run.drops}")
-    if dropped := [name for name in before.run.solvers if name not in run.study.run.solvers and _ran(run, before, name)]:
+    if dropped := [
+        name for name in before.run.solvers if name not in run.study.run.solvers and _ran(run, before, name)
+    ]:
         changes.append(f"solvers lacks {', '.join(dropped)}")
     if before.run.lower_bound and not run.study.run.lower_bound and run.batches.any_of(BOUND):
         changes.append("lower_bound was true and is false")

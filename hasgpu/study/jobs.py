@@ -28,7 +28,9 @@ def in_batches(gaps: list[Job], sizes: list[int]) -> Iterator[Job]:
 
     def cut(gap: Job) -> Iterator[Job]:
         size = sizes[gap.point]
-        return (gap._replace(start=start, stop=min(start + size, gap.stop)) for start in range(gap.start, gap.stop, size))
+        return (
+            gap._replace(start=start, stop=min(start + size, gap.stop)) for start in range(gap.start, gap.stop, size)
+        )
 
     for _, of_point in itertools.groupby(gaps, lambda gap: gap.point):
         yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(cut, of_point))))
@@ -76,7 +78,9 @@ class Worker:
                         f"{job.solver} ran out of memory on one drop. Lower scenario.devices or search.population."
                     ) from None
                 self.largest[job[:2]] = size // 2
-                log.warning("%s ran out of memory on %d drops; going on with %d at a time.", job.solver, size, size // 2)
+                log.warning(
+                    "%s ran out of memory on %d drops; going on with %d at a time.", job.solver, size, size // 2
+                )
             else:
                 start += size
                 continue

@@ -62,9 +62,19 @@ def job(config: DictConfig) -> None:
 
 
 def _known_keys() -> list[str]:
-    groups = {"": ["config"], "scenario.": ["scenario/random", "scenario/sites", "scenario/file"], "search.": ["search/paper"]}
-    files = [(prefix, yaml.safe_load((CONF_DIR / f"{name}.yaml").read_text("utf-8"))) for prefix in groups for name in groups[prefix]]
-    return list(dict.fromkeys(prefix + key for prefix, keys in files for key in keys if key not in ("defaults", "hydra")))
+    groups = {
+        "": ["config"],
+        "scenario.": ["scenario/random", "scenario/sites", "scenario/file"],
+        "search.": ["search/paper"],
+    }
+    files = [
+        (prefix, yaml.safe_load((CONF_DIR / f"{name}.yaml").read_text("utf-8")))
+        for prefix in groups
+        for name in groups[prefix]
+    ]
+    return list(
+        dict.fromkeys(prefix + key for prefix, keys in files for key in keys if key not in ("defaults", "hydra"))
+    )
 
 
 def _plainly(error: BaseException) -> InputError:
@@ -77,7 +87,9 @@ def _plainly(error: BaseException) -> InputError:
         return InputError(f"{error.full_key}: {text.splitlines()[0]}")
     if "Parse" in type(error).__name__ or "Lexer" in text:
         quoted = getattr(error, "override", "") or "an override"
-        return InputError(f"cannot read {quoted}: {text.splitlines()[0]}. Write key=value, and quote odd text: \"key='a, b'\".")
+        return InputError(
+            f"cannot read {quoted}: {text.splitlines()[0]}. Write key=value, and quote odd text: \"key='a, b'\"."
+        )
     if isinstance(error, HydraException):
         return InputError(" ".join([text, str(error.__cause__ or "").partition("\n")[0]]).strip())
     return InputError(f"a sweep or config file cannot be read: {text}. It must be UTF-8 YAML that maps keys to lists.")

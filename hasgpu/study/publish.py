@@ -52,4 +52,6 @@ def publish(run: Run) -> None:
         board.write_solver(run.path / "tensorboard", results, point, solver)
     board.write_pictures(run.path / "tensorboard", pictures)
     storage.write(run.path / "report.html", page.render(results, summary, comparisons, pictures))
-    print(f"\nIn {run.path}: report.html, results.csv, summary.csv, summary.tex, comparisons.csv, figures/, tensorboard/")
+    print(
+        f"\nIn {run.path}: report.html, results.csv, summary.csv, summary.tex, comparisons.csv, figures/, tensorboard/"
+    )

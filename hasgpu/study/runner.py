@@ -99,7 +99,9 @@ def _lead(run: Run, gaps: list[Job], sizes: list[int], ranks: Ranks, device: tor
 
 
 @contextlib.contextmanager
-def _begun(study: Study, command: str, ranks: Ranks, device: torch.device) -> Iterator[tuple[Run, list[Job], list[int]]]:
+def _begun(
+    study: Study, command: str, ranks: Ranks, device: torch.device
+) -> Iterator[tuple[Run, list[Job], list[int]]]:
     """Nothing is written until every check has passed."""
     with contextlib.ExitStack() as stack:
         try:
@@ -112,12 +114,16 @@ def _begun(study: Study, command: str, ranks: Ranks, device: torch.device) -> It
             stack.enter_context(folder.locked(path))
             attempt = provenance.new_attempt(command, device, ranks.size)
             compiled = _compile_mode(study, sources, path, device)
-            run = folder.continued(Run(path, study, sources, device.type, compiled, folder.solver_code(study), [attempt]))
+            run = folder.continued(
+                Run(path, study, sources, device.type, compiled, folder.solver_code(study), [attempt])
+            )
             if run.attempts[0].get("versions", {}) != attempt["versions"]:
                 log.warning("This run began with other versions, so new rows may round differently; see run.json.")
             folder.remove_partial_files(path)
             points = range(len(sources))
-            gaps = [gap for p in points for job in run.jobs_at(p) for gap in run.batches.missing(p, job, study.run.drops)]
+            gaps = [
+                gap for p in points for job in run.jobs_at(p) for gap in run.batches.missing(p, job, study.run.drops)
+            ]
             if compiled and any(gap.solver in solvers.SEARCHES for gap in gaps):
                 hardware.should_compile(True, True, device)
             run.save()

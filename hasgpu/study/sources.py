@@ -50,7 +50,9 @@ class Source:
     def draw(self, seed: int, start: int, stop: int) -> Scenario:
         drop = torch.arange(start, stop)
         if isinstance(self.settings, FileSettings):
-            return Scenario(**{name: values.repeat_interleave(len(drop), 0) for name, values in self.inputs.items()}, drop=drop)
+            return Scenario(
+                **{name: values.repeat_interleave(len(drop), 0) for name, values in self.inputs.items()}, drop=drop
+            )
         return drops.draw(self.settings, seed, drop, self._sites())
 
     def layout(self, seed: int, drop: int) -> drops.Layout | None:

@@ -78,11 +78,20 @@ class StoredResults(Results):
             if job.start <= drop < job.stop:
                 decisions = Decision(**{name: content[name] for name in Decision.SPECS})
                 return decisions[drop - job.start], content["fitness"][drop - job.start].item()
-        raise InputError(f"The batch with drop {drop} of {solver} is absent or damaged. Repeat the run's command to restore it.")
+        raise InputError(
+            f"The batch with drop {drop} of {solver} is absent or damaged. Repeat the run's command to restore it."
+        )
 
     def decisions(self, point: int, solver: str) -> dict[str, Any]:
-        parts = [content | {"drop": torch.arange(job.start, job.stop)} for job, content in self.run.batches.read(point, solver)]
-        return {name: torch.cat([part[name] for part in parts]).double().numpy() for name in ("drop", *Decision.SPECS) if parts}
+        parts = [
+            content | {"drop": torch.arange(job.start, job.stop)}
+            for job, content in self.run.batches.read(point, solver)
+        ]
+        return {
+            name: torch.cat([part[name] for part in parts]).double().numpy()
+            for name in ("drop", *Decision.SPECS)
+            if parts
+        }
 
     def drop_map(self, point: int) -> DropMap:
         source, seed = self.run.sources[point], self.run.study.run.seed
@@ -94,6 +103,10 @@ class StoredResults(Results):
             except InputError:
                 continue
             late = costs_of(scenario, decision).latency_s > scenario.deadline_s
-            choices[solver] = (decision.station[0].numpy(), decision.offloaded_bits[0].sum(-1).numpy() >= 1, late[0].numpy())
+            choices[solver] = (
+                decision.station[0].numpy(),
+                decision.offloaded_bits[0].sum(-1).numpy() >= 1,
+                late[0].numpy(),
+            )
         positions = None if layout is None else (layout.devices[0].numpy(), layout.stations[0].numpy())
         return DropMap(positions, scenario.gain[0].numpy(), choices)

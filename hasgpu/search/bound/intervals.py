@@ -68,7 +68,13 @@ def _cheapest(groups: list[prices.Offers], row: int, start: Tensor) -> Tensor:
 
 
 def _bound_intervals(
-    macro: Group, small: Group, cap: Tensor, low: Tensor, high: Tensor, price: Tensor | None, schedule: tuple[float, ...]
+    macro: Group,
+    small: Group,
+    cap: Tensor,
+    low: Tensor,
+    high: Tensor,
+    price: Tensor | None,
+    schedule: tuple[float, ...],
 ) -> tuple[Tensor, Tensor]:
     """Within an interval, both tiers get the widest band that it allows them."""
     groups = [_offers(macro, high), _offers(small, 1 - low)]
@@ -101,6 +107,8 @@ def lower_bound(scenario: Scenario, macro_band_share: float | None) -> Tensor:
         low, high = torch.cat([middle, low], 1), torch.cat([high[:, :_HALVED], middle, high[:, _HALVED:]], 1)
         bound, price = torch.cat([bound[:, :_HALVED], bound], 1), torch.cat([price[:, :_HALVED], price], 1)
         new = slice(2 * _HALVED)
-        halves, price[:, new] = _bound_intervals(macro, small, cap, low[:, new], high[:, new], price[:, new], (0.12, 0.04, 0.008))
+        halves, price[:, new] = _bound_intervals(
+            macro, small, cap, low[:, new], high[:, new], price[:, new], (0.12, 0.04, 0.008)
+        )
         bound[:, new] = torch.maximum(bound[:, new], halves)
     return (bound.amin(1) * (1 - 1e-9)).clamp(min=0)

@@ -61,7 +61,9 @@ def cost_floor(links: Links, band_hz: Tensor, log_level: Tensor) -> Tensor:
     root = (links.root_cycles - links.root_per_bit * local_bits).clamp(min=0)
     slope = time_value * root / links.cpu_hz
     waiting = slope * (2 * (links.root_cycles - links.root_per_bit * links.bits) - root)
-    value = value_at(links.table, links.device, price + 2 * slope * links.root_per_bit, time_value / alpha.clamp(min=1e-300))
+    value = value_at(
+        links.table, links.device, price + 2 * slope * links.root_per_bit, time_value / alpha.clamp(min=1e-300)
+    )
     return value + waiting - time_value * links.deadline_s * (1 + 1e-12)
 
 

@@ -52,7 +52,9 @@ def evaluate(groups: list[Offers], price: Tensor) -> tuple[Tensor, list[Offers]]
     return _dual(price, values), shortlists
 
 
-def ascend(groups: list[Offers], price: Tensor, floor: Tensor, cap: Tensor, first: float, last: float, steps: int) -> Tensor:
+def ascend(
+    groups: list[Offers], price: Tensor, floor: Tensor, cap: Tensor, first: float, last: float, steps: int
+) -> Tensor:
     """Subgradient ascent: a device that several stations want gets cheaper, and one that none wants dearer."""
     best, highest, drift = price, torch.full_like(price[..., 0], -torch.inf), torch.zeros_like(price)
     slack = 0.1 * total(price - floor, 2) / price.shape[2] + 1e-4 * floor

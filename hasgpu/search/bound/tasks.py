@@ -75,7 +75,9 @@ def tabulate(scenario: Scenario, joule_per_cycle: Tensor) -> TaskTable:
     prices = torch.cat([0 * knee, knee + spacing * (1e-6 + torch.expm1(_GROWTH * steps))], 2)
 
     worth = server + prices / cycles_per_bit
-    late_price = lay(scenario.penalty_per_s) * torch.linspace(1, 0, _TIME_VALUES, dtype=torch.float64, device=knee.device)
+    late_price = lay(scenario.penalty_per_s) * torch.linspace(
+        1, 0, _TIME_VALUES, dtype=torch.float64, device=knee.device
+    )
     untimed = _gain_within_tasks(worth, cycles, energy)
     largest = cycles.sort(dim=0, descending=True).values
     gain = torch.zeros_like(prices * late_price)
@@ -84,7 +86,9 @@ def tabulate(scenario: Scenario, joule_per_cycle: Tensor) -> TaskTable:
         in_time, late_cycle = torch.minimum(most, deadline_s * cpu_hz / count), late_price * count / cpu_hz
         timed = rate * in_time + (rate - late_cycle).clamp(min=0) * (most - in_time)
         if count == tasks:
-            timed = torch.minimum(timed, _gain_within_tasks(worth - late_cycle, cycles, energy) + late_price * deadline_s)
+            timed = torch.minimum(
+                timed, _gain_within_tasks(worth - late_cycle, cycles, energy) + late_price * deadline_s
+            )
         gain = torch.maximum(gain, torch.minimum(untimed, timed))
     value = total(worth * cycles, 0) * (1 - 1e-12) - gain * (1 + 1e-12)
     return TaskTable(value[0], prices[0, ..., 0], spacing.flatten())

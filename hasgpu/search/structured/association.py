@@ -8,7 +8,18 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, at_least, at_most, group_total, mean, positions, stored, take
+from hasgpu.backend.layout import (
+    DEVICE,
+    INDIVIDUAL,
+    TASK,
+    at_least,
+    at_most,
+    group_total,
+    mean,
+    positions,
+    stored,
+    take,
+)
 from hasgpu.model import fitness as model
 from hasgpu.model.network import Network
 from hasgpu.search.structured.plans import Plan, Survey, seat_at
@@ -16,7 +27,14 @@ from hasgpu.search.structured.splits import search_lines
 
 # The table has every head count up to _EXACT, and then counts that grow by _GROWTH.
 _EXACT, _GROWTH = 5, 1.8
-_PER_DEVICE = ("device_s_per_cycle", "device_joule_per_cycle", "penalty_per_s", "deadline_s", "task_bits", "task_cycles_per_bit")
+_PER_DEVICE = (
+    "device_s_per_cycle",
+    "device_joule_per_cycle",
+    "penalty_per_s",
+    "deadline_s",
+    "task_bits",
+    "task_cycles_per_bit",
+)
 
 
 class Table(NamedTuple):
@@ -68,8 +86,12 @@ def tabulate(
     head_count = counts.repeat(devices).view(1, 1, -1, 1)
     columns = []
     for station in candidates.split(1, TASK):
-        alone = seat_at(network, top_power_w, station.expand_as(plan.station), torch.ones_like(load), plan.macro_band_share)
-        seat = type(alone)(*map(repeated, alone._replace(macro_queue_s=now.seat.macro_queue_s, macro_toll=now.seat.macro_toll)))
+        alone = seat_at(
+            network, top_power_w, station.expand_as(plan.station), torch.ones_like(load), plan.macro_band_share
+        )
+        seat = type(alone)(
+            *map(repeated, alone._replace(macro_queue_s=now.seat.macro_queue_s, macro_toll=now.seat.macro_toll))
+        )
         seat = seat._replace(
             band_hz=seat.band_hz / head_count,
             fastest_s_per_bit=(seat.fastest_s_per_bit * head_count).clamp(max=1e36),
@@ -135,7 +157,14 @@ def anneal_step(state: Choice, table: Table) -> tuple[Choice, Tensor]:
 
 
 def anneal(
-    costs: Tensor, candidates: Tensor, plan: Plan, stations: int, heat: float, steps: int, key: streams.Key, engine: Engine
+    costs: Tensor,
+    candidates: Tensor,
+    plan: Plan,
+    stations: int,
+    heat: float,
+    steps: int,
+    key: streams.Key,
+    engine: Engine,
 ) -> Tensor:
     """Each lane's stations, starting from its own. `heat` is a share of what sharing a station costs."""
     drops, devices, _, _, lanes = costs.shape

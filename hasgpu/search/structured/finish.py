@@ -46,6 +46,9 @@ def finish(scenario: Scenario, plan: Plan, settings: SearchSettings) -> Decision
     for other in (*others, _lifted(rivals[-1], settings.theta)):
         wins = cost_of(scenario, other) < cost_of(scenario, best)
         best = Decision(
-            **{name: torch.where(wins.view(-1, *[1] * (v.dim() - 1)), getattr(other, name), v) for name, v in vars(best).items()}
+            **{
+                name: torch.where(wins.view(-1, *[1] * (v.dim() - 1)), getattr(other, name), v)
+                for name, v in vars(best).items()
+            }
         )
     return best

@@ -29,7 +29,9 @@ def lanes_of(plan: Plan, lane: Tensor) -> Plan:
     return map_tensors(lambda values: take(values, INDIVIDUAL, lane), plan)
 
 
-def seat_at(network: Network, top_power_w: Tensor, station: Tensor, head_count: Tensor, macro_band_share: Tensor) -> Seat:
+def seat_at(
+    network: Network, top_power_w: Tensor, station: Tensor, head_count: Tensor, macro_band_share: Tensor
+) -> Seat:
     """A seat with empty servers. `top_power_w` is laid out as the network's links are."""
     band_hz = model.bandwidth(network, station == 0, head_count, macro_band_share)
     gain = model.snr_per_watt(network, station)
@@ -72,7 +74,9 @@ def survey(network: Network, top_power_w: Tensor, plan: Plan) -> Survey:
     own = model.cycles(network, routes.small_cell_bits) * seat.small_cell_s_per_cycle
     seat = seat._replace(
         small_cell_queue_s=(met.small_cell_busy_s - own).clamp(min=0),
-        macro_queue_s=(met.macro_busy_s - model.cycles(network, routes.macro_bits) * network.macro_s_per_cycle).clamp(min=0),
+        macro_queue_s=(met.macro_busy_s - model.cycles(network, routes.macro_bits) * network.macro_s_per_cycle).clamp(
+            min=0
+        ),
     )
     response = respond(network, seat, plan.split)
 

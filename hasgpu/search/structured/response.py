@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import TASK, at_least, at_most, over_tasks, within
+from hasgpu.backend.layout import TASK, at_least, at_most, over_tasks, stored, within
 from hasgpu.model import fitness as model
 from hasgpu.model.decision import THETA
 from hasgpu.model.fitness import LN2, Costs, Routes, Servers
@@ -68,9 +68,10 @@ def routes_of(network: Network, on_macro: Tensor, split: Split) -> Routes:
 def meets(network: Network, seat: Seat, routes: Routes) -> Servers:
     return Servers(
         head_count=seat.band_hz,  # not read: the seat has the band already
-        small_cell_busy_s=seat.small_cell_queue_s
-        + model.cycles(network, routes.small_cell_bits) * seat.small_cell_s_per_cycle,
-        macro_busy_s=seat.macro_queue_s + model.cycles(network, routes.macro_bits) * network.macro_s_per_cycle,
+        small_cell_busy_s=stored(
+            seat.small_cell_queue_s + model.cycles(network, routes.small_cell_bits) * seat.small_cell_s_per_cycle
+        ),
+        macro_busy_s=stored(seat.macro_queue_s + model.cycles(network, routes.macro_bits) * network.macro_s_per_cycle),
     )
 
 
@@ -79,12 +80,16 @@ def slowest_upload(network: Network, routes: Routes, met: Servers, margin: float
 
     Eq. 14 is convex and piecewise linear in them, so Newton's method from above is exact in K - 1 passes.
     """
-    bits, wait_s, local_s = routes.offloaded_bits, model.waiting_time(network, routes, met), model.local_time(network, routes)
-    idle_s = at_least(local_s - wait_s, 0)  # the upload time that hides behind local work
-    spare_s = at_least(network.deadline_s * (1 - margin) - over_tasks(wait_s + idle_s), 0)
+    bits, wait_s, local_s = (
+        routes.offloaded_bits,
+        model.waiting_time(network, routes, met),
+        model.local_time(network, routes),
+    )
+    idle_s = stored(at_least(local_s - wait_s, 0))  # the upload time that hides behind local work
+    spare_s = stored(at_least(network.deadline_s * (1 - margin) - over_tasks(wait_s + idle_s), 0))
     per_bit_s = (spare_s + over_tasks(idle_s)) / over_tasks(bits)
     for _ in range(passes):
-        shows = bits * per_bit_s >= idle_s * (1 - 1e-6)
+        shows = bits * stored(per_bit_s) >= idle_s * (1 - 1e-6)
         shown_bits = at_least(over_tasks(torch.where(shows, bits, 0)), THETA)
         per_bit_s = (spare_s + over_tasks(torch.where(shows, idle_s, 0))) / shown_bits
     return per_bit_s
@@ -101,7 +106,7 @@ def respond(network: Network, seat: Seat, split: Split) -> Response:
     routes = routes_of(network, seat.on_macro, split)
     met = meets(network, seat, routes)
     slowest = slowest_upload(network, routes, met, MARGIN, passes=min(routes.local_bits.shape[TASK] - 1, 3))
-    per_bit_s = at_least(at_most(slowest, 1e30), seat.fastest_s_per_bit)
+    per_bit_s = stored(at_least(at_most(slowest, 1e30), seat.fastest_s_per_bit))
     power_w = power_for(per_bit_s, seat.band_hz, seat.snr_per_watt, seat.top_power_w)
     aiming = network._replace(deadline_s=network.deadline_s * (1 - MARGIN / 2))
     costs = model.costs_given(aiming, routes, met, power_w, per_bit_s, seat.small_cell_joule_per_cycle)

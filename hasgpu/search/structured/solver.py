@@ -93,7 +93,9 @@ class _Search:
         seat = self.survey(plan).seat
         may_forward = torch.zeros_like(seat.band_hz)
         if explore:  # in most lanes only a few at once, or they would swamp the macro cell together
-            few = (1 + 2 / may_forward.shape[DEVICE]) * torch.exp2(-(self.lane % 8).float()) + 1 / may_forward.shape[DEVICE]
+            few = (1 + 2 / may_forward.shape[DEVICE]) * torch.exp2(-(self.lane % 8).float()) + 1 / may_forward.shape[
+                DEVICE
+            ]
             may_forward = ((self.uniform(may_forward) < few) & (self.lane % 2 == 0)).float()
             factor = torch.where(self.lane % 4 < 2, 1, 2 * self.uniform())
             seat = seat._replace(small_cell_toll=seat.small_cell_toll * factor, macro_toll=seat.macro_toll * factor)
@@ -105,9 +107,13 @@ class _Search:
 
     def associate(self, plan: Plan, heat: float) -> Plan:
         network, effort, engine = self.network, self.effort, self.engine
-        costs = association.tabulate(network, self.top_power_w, self.candidates, plan, self.survey(plan), effort.line_steps, engine)
+        costs = association.tabulate(
+            network, self.top_power_w, self.candidates, plan, self.survey(plan), effort.line_steps, engine
+        )
         key = next(self.keys)
-        station = association.anneal(costs, self.candidates, plan, network.stations, heat, effort.anneal_steps, key, engine)
+        station = association.anneal(
+            costs, self.candidates, plan, network.stations, heat, effort.anneal_steps, key, engine
+        )
         plan = self.restart_splits(self.restart_splits(plan._replace(station=station)))
         return self.polish(self.polish(plan, effort.polish_steps, explore=True), effort.polish_steps)
 

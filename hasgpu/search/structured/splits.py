@@ -41,7 +41,7 @@ def _offloaded(network: Network, local_bits: Tensor) -> Tensor:
 def line_step(state: Bracket, line: Line) -> tuple[Bracket, Tensor]:
     """One step of a golden-section search."""
     probe = state.probe
-    split = Split(_offloaded(line.network, line.start + probe * line.direction), line.forwarded_share)
+    split = Split(stored(_offloaded(line.network, line.start + probe * line.direction)), line.forwarded_share)
     priced = stored(respond(line.network, line.seat, split).priced)
     better = priced < state.priced
     best, loser = torch.where(better, probe, state.best), torch.where(better, state.best, probe)
@@ -50,7 +50,9 @@ def line_step(state: Bracket, line: Line) -> tuple[Bracket, Tensor]:
     return Bracket(best, torch.where(better, priced, state.priced), low, high, probe), priced[:, :, :1, :1]
 
 
-def search_lines(network: Network, seat: Seat, forwarded_share: Tensor, steps: int, engine: Engine) -> tuple[Tensor, Tensor]:
+def search_lines(
+    network: Network, seat: Seat, forwarded_share: Tensor, steps: int, engine: Engine
+) -> tuple[Tensor, Tensor]:
     """The best offloaded bits on two lines and at their ends, and the priced cost.
 
     Equal local cycles spend the least energy (eq. 7); equal uploads hide the most time behind local work.
@@ -67,7 +69,9 @@ def search_lines(network: Network, seat: Seat, forwarded_share: Tensor, steps: i
         (bits - largest, largest, _GOLDEN, steps),
     ):
         line = Line(network, seat, start, direction, forwarded_share)
-        found, _ = engine.iterate(line_step, Bracket(zero + first, zero + torch.inf, zero, zero + 1, zero + first), line, count)
+        found, _ = engine.iterate(
+            line_step, Bracket(zero + first, zero + torch.inf, zero, zero + 1, zero + first), line, count
+        )
         best = torch.where(found.priced < least, _offloaded(network, start + found.best * direction), best)
         least = torch.minimum(found.priced, least)
     return best, least
@@ -91,9 +95,9 @@ def _shapes(network: Network, seat: Seat, split: Split) -> tuple[Tensor, Tensor]
     routes = routes_of(network, seat.on_macro, split)
     local, cycles_per_bit = routes.local_bits > 0, network.task_cycles_per_bit
     local_cycles = model.cycles(network, routes.local_bits)
-    even = local_cycles / at_least(over_tasks(local.to(local_cycles.dtype)), 1) / cycles_per_bit
+    even = stored(local_cycles / at_least(over_tasks(local.to(local_cycles.dtype)), 1)) / cycles_per_bit
     upload = over_tasks(torch.where(local, routes.offloaded_bits * cycles_per_bit, 0))
-    upload = upload / at_least(over_tasks(torch.where(local, cycles_per_bit, 0)), 1e-30)
+    upload = stored(upload / at_least(over_tasks(torch.where(local, cycles_per_bit, 0)), 1e-30))
     return torch.where(local, even, 0), torch.where(local, network.task_bits - upload, 0)
 
 
