@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -85,8 +85,8 @@ def _plainly(error: BaseException) -> InputError:
         return unknown_key(found[1], _known_keys())
     if isinstance(error, OmegaConfBaseException) and error.full_key:
         return InputError(f"{error.full_key}: {text.splitlines()[0]}")
-    if "Parse" in type(error).__name__ or "Lexer" in text:
-        quoted = getattr(error, "override", "") or "an override"
+    if isinstance(error, OverrideParseException):
+        quoted = error.override
         return InputError(
             f"cannot read {quoted}: {text.splitlines()[0]}. Write key=value, and quote odd text: \"key='a, b'\"."
         )
