@@ -9,12 +9,14 @@ import torch
 
 import hasgpu
 
+STARTS = 6  # for each association
 
-def optimum(scenario, generations=500, population=48):
+
+def optimum(scenario, generations=400, population=32):
     """The least cost found for a batch of one drop."""
     devices, tasks = scenario.devices, scenario.tasks
     stations = torch.tensor(list(itertools.product(range(scenario.small_cells + 1), repeat=devices)))
-    stations = stations.repeat(2, 1)[:, None].expand(-1, population, -1)  # two starts for each
+    stations = stations.repeat(STARTS, 1)[:, None].expand(-1, population, -1)
     copies = hasgpu.Scenario.cat([scenario] * len(stations))
     fitness, generator = hasgpu.population_fitness(copies, compile=False), torch.Generator().manual_seed(0)
 
@@ -23,7 +25,7 @@ def optimum(scenario, generations=500, population=48):
             (x * 1.3 - 0.15).clamp(0, 1).split([1, devices, devices * tasks, devices * tasks], -1)
         )
         offloaded = (offloaded.unflatten(-1, (devices, tasks)) * scenario.task_bits).clamp(min=1e-20)
-        forwarded = (forwarded.unflatten(-1, (devices, tasks)) * offloaded).clamp(min=1e-20)
+        forwarded = ((forwarded.unflatten(-1, (devices, tasks)) * 3 - 1).clamp(0, 1) * offloaded).clamp(min=1e-20)
         power = (power**4 * scenario.max_power_w).clamp(min=1e-20)
         return hasgpu.Decision(stations, power, offloaded, forwarded, share[..., 0].clamp(min=1e-20))
 

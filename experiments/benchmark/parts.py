@@ -29,7 +29,7 @@ INSTANCES = Path(__file__).parent.parent / "instances"
 class Options:
     device: str = "auto"
     parts: list[str] = dataclasses.field(default_factory=lambda: ["peers", "growth", "quality", "memory"])
-    drops: int = 8
+    drops: int = 16
     iterations: int = 200  # of each phase of HAS; all others get as many evaluations
     repeats: int = 3
     output_dir: str = "outputs/benchmark"
@@ -70,9 +70,7 @@ def _plot_cost_against_time(runs: pd.DataFrame, bound: float, folder: Path) -> N
     with matplotlib.style.context(["default", style.RC]):
         figure = Figure((7, 4), layout="constrained")
         axes = figure.add_subplot(xlabel="Time for each drop (s)", ylabel="Mean cost (J)", xscale="log")
-        for (name, own), marker in zip(
-            medians.groupby("name", sort=False), "oOsDd^v*P".replace("O", "h"), strict=False
-        ):
+        for (name, own), marker in zip(medians.groupby("name", sort=False), "ohsDd^v*P", strict=False):
             axes.plot(own["seconds"] / own["drops"], own["cost"], marker=marker, markerfacecolor="white", label=name)
         axes.axhline(bound, color="black", linewidth=0.9, linestyle=":", label="lower bound")
         style.log_scale_if_wide(axes, pd.concat([medians["cost"], pd.Series([bound])]))
@@ -119,7 +117,7 @@ def growth(options: Options) -> str:
     contenders = [
         Contender("35 devices, 35 small cells, 3 tasks", "has", options.drops),
         Contender("350 devices, 350 small cells", "has", options.drops, size={"devices": 350, "small_cells": 350}),
-        Contender("30 tasks", "has", options.drops, size={"tasks": 30}),
+        Contender("10 tasks", "has", options.drops, size={"tasks": 10}),
         Contender("ten times the drops", "has", 10 * options.drops),
     ]
     timed = _race(contenders, options, "growth").query("stage == 'timed'")

@@ -29,7 +29,9 @@ _ANGLE = re.compile(
     rf"(?:(?<![0-9.,])\s*|[\s:-]+|$)(?:(?P<minutes>{_NUMBER})(?:\s*(?:'|min|m))?"
     rf"(?:(?<![0-9.,])\s*|[\s:-]+|$)(?:(?P<seconds>{_NUMBER})\s*(?:\"|''|sec|s)?)?)?"
 )
-_HEMISPHERE = re.compile(r"^(north|south|east|west|[nsew])\s*|(?:(?<![a-z])|(?<=[0-9][sm]))\s*(north|south|east|west|[nsew])\.?$")
+_HEMISPHERE = re.compile(
+    r"^(north|south|east|west|[nsew])\s*|(?:(?<![a-z])|(?<=[0-9][sm]))\s*(north|south|east|west|[nsew])\.?$"
+)
 _SYMBOLS = str.maketrans({**dict.fromkeys("−–—‐", "-"), **dict.fromkeys("º˚", "°"), **dict.fromkeys("′’‘´`", "'")})
 _SYMBOLS.update(str.maketrans(dict.fromkeys("″”“", '"')))
 

@@ -93,9 +93,7 @@ def _cells(table: Table, header: _Header) -> tuple[list[tuple[int, list[str]]], 
             continue
         pair = [coordinates.tidy(row[place]) if place < len(row) else "" for place in places]
         comment = row[0].startswith("# ") or (row[0].startswith("#") and 0 in places)
-        if comment or any(map(coordinates.is_absent, pair)) or row == header.names:
-            skipped += 1
-        elif not kept and not re.search("[0-9]", "".join(pair)):  # units under the header
+        if comment or any(map(coordinates.is_absent, pair)) or row == header.names or not kept and not re.search("[0-9]", "".join(pair)):
             skipped += 1
         elif table.delimiter and any(cell.strip() for cell in row[len(header.names) :]):
             raise InputError(

@@ -27,7 +27,9 @@ def initialise(key: Key, problem: Problem, population: int) -> Genes:
 
 def select(key: Key, genes: Genes, fitness: Tensor, size: int) -> tuple[Genes, Tensor]:
     """Each place goes to the fittest of `size` individuals picked at random."""
-    winner, *rivals = streams.below(fitness.shape[INDIVIDUAL], draws(key, size, positions(fitness, INDIVIDUAL))).split(1, TASK)
+    winner, *rivals = streams.below(fitness.shape[INDIVIDUAL], draws(key, size, positions(fitness, INDIVIDUAL))).split(
+        1, TASK
+    )
     for rival in rivals:
         winner = torch.where(take(fitness, INDIVIDUAL, rival) > take(fitness, INDIVIDUAL, winner), rival, winner)
     winner = stored(winner)

@@ -12,7 +12,7 @@ from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, map_tensors, positio
 from hasgpu.model.decision import THETA, Decision
 from hasgpu.model.network import to_network
 from hasgpu.model.scenario import Scenario
-from hasgpu.search.problem import metrics
+from hasgpu.search.problem import gene_numbers, metrics
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.structured import association, splits
 from hasgpu.search.structured.finish import finish
@@ -21,7 +21,9 @@ from hasgpu.search.structured.response import Split, respond, top_power
 
 # Most good decisions give the macro cell little of the band.
 _FIRST_SHARES = (THETA, THETA, 0.008, 0.016, 0.028, 0.042, 0.06, 0.085, 0.12, 0.16, 0.22, 0.3, 0.42, 0.6, 0.8, 1.0)
-LANES = len(_FIRST_SHARES)
+# With a handful of devices, one task's route can decide the association. Lanes are cheap there, so
+# many more are run. They try routes at random, and half of them stations too.
+_HANDFUL, _HANDFUL_LANES = 4, 256
 
 
 class Effort(NamedTuple):
@@ -46,7 +48,10 @@ class _Search:
         links = network.snr_per_watt.view(len(scenario), 1, scenario.devices, -1)
         self.top_power_w = top_power(links, network).view_as(network.snr_per_watt)
         self.candidates = association.candidate_stations(network, self.effort.small_cells)
-        self.lane = torch.arange(LANES, device=engine.device).view(1, 1, 1, -1)
+        self.handful = scenario.devices <= _HANDFUL
+        self.lanes = _HANDFUL_LANES if self.handful else len(_FIRST_SHARES)
+        self.lane = torch.arange(self.lanes, device=engine.device).view(1, 1, 1, -1)
+        self.roaming = self.lane >= _HANDFUL_LANES // 2
         key = streams.make_key(seed, "structured", scenario.drop.to(engine.device).view(-1, 1, 1, 1))
         self.keys = (streams.fold(key, counter) for counter in itertools.count())
         self.history: list[Tensor] = []
@@ -60,13 +65,26 @@ class _Search:
     def first_plans(self) -> Plan:
         """The macro cell takes the devices that gain most by it, as many as its share of the band."""
         network, strongest = self.network, self.candidates[:, 1:2]
-        shares = _FIRST_SHARES if self.pinned is None else (self.pinned,) * LANES
+        shares = _FIRST_SHARES if self.pinned is None else (self.pinned,)
+        shares *= self.lanes // len(shares)
         share = network.bandwidth_hz.new_tensor(shares) + 0 * network.bandwidth_hz
         gain = network.snr_per_watt.view(len(share), 1, -1, network.stations)
         order = (gain.gather(-1, strongest) / gain[..., :1]).argsort(dim=DEVICE, stable=True).argsort(dim=DEVICE)
         station = torch.where(order + 0.5 < share * order.shape[DEVICE], 0, strongest)
-        bits = network.task_bits.expand(-1, -1, -1, LANES)
-        return Plan(station, share, Split(bits, torch.zeros_like(bits)))
+        if self.handful:
+            option = streams.below(self.candidates.shape[TASK], self.uniform(station))
+            station = torch.where(self.roaming, take(self.candidates, TASK, option), station)
+        bits = network.task_bits.expand(-1, -1, -1, self.lanes)
+        return self.reroute(Plan(station, share, Split(bits, torch.zeros_like(bits))))
+
+    def reroute(self, plan: Plan) -> Plan:
+        """In the extra lanes, some tasks are forwarded whole and some not at all."""
+        if not self.handful:
+            return plan
+        share = plan.split.forwarded_share
+        chosen, way = streams.uniform_pair(next(self.keys), gene_numbers(share), self.lane)
+        changed = (chosen < 2 * self.uniform() - 0.3) & (self.lane >= len(_FIRST_SHARES))
+        return plan._replace(split=plan.split._replace(forwarded_share=torch.where(changed, way.round(), share)))
 
     def survey(self, plan: Plan) -> Survey:
         """Evaluate every lane, and remember the best plan so far."""
@@ -114,7 +132,8 @@ class _Search:
         station = association.anneal(
             costs, self.candidates, plan, network.stations, heat, effort.anneal_steps, key, engine
         )
-        plan = self.restart_splits(self.restart_splits(plan._replace(station=station)))
+        plan = plan._replace(station=torch.where(self.roaming, plan.station, station))
+        plan = self.restart_splits(self.restart_splits(plan))
         return self.polish(self.polish(plan, effort.polish_steps, explore=True), effort.polish_steps)
 
     def vary_share(self, plan: Plan, spread: Tensor) -> Plan:
@@ -128,12 +147,12 @@ class _Search:
         varied = torch.where((plan.station == 0).all(DEVICE, keepdim=True), 1, varied)
         return plan._replace(macro_band_share=torch.where(uploads.any(DEVICE, keepdim=True), varied, THETA))
 
-    def move_one(self, plan: Plan) -> Plan:
+    def move_one(self, plan: Plan, lanes: Tensor | bool = True) -> Plan:
         """One device takes another station. If it joins or leaves the macro cell, some band goes with it."""
         devices = plan.station.shape[DEVICE]
         mover = positions(plan.station, DEVICE) == streams.below(devices, self.uniform())
         wish = take(self.candidates, TASK, streams.below(self.candidates.shape[TASK], self.uniform() * self.uniform()))
-        station = torch.where(mover, wish, plan.station)
+        station = torch.where(mover & lanes, wish, plan.station)
         joined = ((station == 0).sum(DEVICE, keepdim=True) - (plan.station == 0).sum(DEVICE, keepdim=True)).float()
         share = (plan.macro_band_share + 1.5 * joined * self.uniform() / devices).clamp(THETA, 1)
         return plan._replace(station=station, macro_band_share=plan.macro_band_share if self.pinned else share)
@@ -144,15 +163,18 @@ class _Search:
         for number, parents in enumerate(effort.parents):
             plan = self.associate(plan, heat=0.1 if number < len(effort.parents) - 1 else 0.03)
             ranking = self.survey(plan).cost.argsort(dim=INDIVIDUAL, stable=True)
-            spread = ((self.lane // parents + 0.5) * parents / LANES * 2 - 1) * 0.5 / (1 + number / 2)
+            parents *= self.lanes // len(_FIRST_SHARES)
+            spread = ((self.lane // parents + 0.5) * parents / self.lanes * 2 - 1) * 0.5 / (1 + number / 2)
             plan = self.vary_share(lanes_of(plan, take(ranking, INDIVIDUAL, self.lane % parents)), spread)
+            if self.handful:
+                plan = self.reroute(self.move_one(plan, self.roaming))
 
         for generation in range(effort.generations):
             plan = self.polish(lanes_of(self.best, 0 * self.lane), steps, pool=True)
             plan = self.polish(plan, steps, pool=True)
             self.survey(plan)
-            if generation % 4 == 2:
-                plan = self.restart_splits(self.move_one(plan))
+            if generation % 4 == 2 or (self.handful and generation % 4 == 0):
+                plan = self.restart_splits(self.reroute(self.move_one(plan)))
             reach = 0.3 ** (generation % 4) * (2 * self.uniform() - 1)
             plan = self.vary_share(plan, torch.where(self.lane % 4 == 0, 0, reach))
             self.survey(self.polish(self.polish(plan, steps, explore=True), steps))
