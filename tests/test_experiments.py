@@ -46,9 +46,9 @@ def test_the_paper_command_makes_every_figure_and_verdict(monkeypatch, tmp_path)
 
 def test_the_peers_minimise_our_cost():
     scenario = uneven(0, 2)
-    everything_to_the_macro_cell = torch.ones(2, 1, 1 + 4 * 6, 1)
+    everything_to_the_macro_cell = torch.ones(2, 1, 1 + 4 * 6)
     everything_to_the_macro_cell[:, :, 1:5] = 0
-    cost = peers.cost(to_network(scenario, torch.float32, CPU), everything_to_the_macro_cell)
+    cost = peers.cost(to_network(scenario, torch.float32, CPU), peers.lay_out(everything_to_the_macro_cell, scenario))
     assert cost.flatten().tolist() == pytest.approx(
         (-evaluate(scenario, solve(scenario, "cm").decision).fitness).tolist(), rel=1e-4
     )

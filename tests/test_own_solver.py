@@ -17,7 +17,8 @@ def write_solver(monkeypatch, tmp_path):
     def write(line):
         sys.modules.pop("mine", None)
         Path("mine.py").write_text(
-            f"import hasgpu\ndef solver(scenario, seed):\n    d = hasgpu.solve(scenario, 'cm').decision\n    {line}\n    return d\n"
+            "import hasgpu\ndef solver(scenario, seed):\n"
+            f"    d = hasgpu.solve(scenario, 'cm').decision\n    {line}\n    return d\n"
         )
 
     return write

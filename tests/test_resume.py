@@ -142,7 +142,7 @@ def test_two_ranks_leave_one_set_of_results():
         "import os, time, hasgpu\n"
         "def solver(scenario, seed):\n"
         "    open('rank' + os.environ.get('RANK', ''), 'w').close()\n"
-        "    while 'RANK' in os.environ and not (os.path.exists('rank0') and os.path.exists('rank1')): time.sleep(0.05)\n"
+        "    while 'RANK' in os.environ and not {'rank0', 'rank1'} <= set(os.listdir()): time.sleep(0.05)\n"
         "    return hasgpu.solve(scenario, 'cmt').decision\n"
     )
     command("torch.distributed.run", *ranks, "-m", "hasgpu.run", *SMALL, "batch_size=1", "solvers=[ranked.solver,has]")

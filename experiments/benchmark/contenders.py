@@ -59,7 +59,11 @@ def _make(contender: Contender, device: str) -> Callable[[int], Tensor]:
         return lambda iterations: search(evaluations(iterations))
 
     def solve(iterations: int) -> Tensor:
-        options = {"compile": True, "ga_iterations": iterations, "pso_iterations": iterations} | contender.options
+        options: dict[str, Any] = {
+            "compile": True,
+            "ga_iterations": iterations,
+            "pso_iterations": iterations,
+        } | contender.options
         return -hasgpu.evaluate(scenario, hasgpu.solve(scenario, kind, device=device, **options).decision).fitness
 
     return solve

@@ -18,24 +18,25 @@ def _length(scenario: Scenario) -> int:
     return scenario.devices * (2 + 2 * scenario.tasks) + 1
 
 
-def cost(network: Network, vectors: Tensor) -> Tensor:
-    """[drop, 1, 1, individual] from [drop, 1, gene, individual]."""
-    _, tasks, devices, _ = network.task_bits.shape
-    genes = vectors[:, 0, 1:].unflatten(1, (2 + 2 * tasks, devices))
-    station, power, offloaded, forwarded = genes.split([1, 1, tasks, tasks], 1)
+def cost(network: Network, laid_out: tuple[Tensor, Tensor]) -> Tensor:
+    """[drop, 1, 1, individual]."""
+    (share, genes), tasks = laid_out, network.task_bits.shape[1]
+    station, power, offloaded, forwarded = genes[:, :1], genes[:, 1:2], genes[:, 2 : 2 + tasks], genes[:, 2 + tasks :]
     offloaded = (offloaded * network.task_bits).clamp(min=THETA)
     decoded = Genes(
         (station * network.small_cells).round(),
         (power * network.max_power_w).clamp(min=THETA),
         offloaded,
         (forwarded * offloaded).clamp(min=THETA),
-        vectors[:, :, :1].clamp(min=THETA),
+        share.clamp(min=THETA),
     )
     return -fitness(network, decoded)
 
 
-def _laid_out(vectors: Tensor) -> Tensor:
-    return vectors.transpose(-1, -2).contiguous().unsqueeze(-3)
+def lay_out(vectors: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
+    """[drop, individual, gene] as lambda and the other genes, in the layout where our fitness is fastest."""
+    genes = vectors[..., 1:].transpose(1, 2).reshape(len(vectors), -1, scenario.devices, vectors.shape[1])
+    return vectors[:, None, None, :, 0], genes.contiguous()
 
 
 def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> Search:
@@ -49,7 +50,7 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
 
     @torch.library.custom_op("benchmark::cost", mutates_args=())
     def kernel(vectors: Tensor) -> Tensor:
-        return bound(_laid_out(vectors))[:, 0, 0].clone()
+        return bound(lay_out(vectors, scenario))[:, 0, 0].clone()
 
     kernel.register_fake(lambda vectors: vectors.new_empty(vectors.shape[:-1]))
     kernel.register_vmap(lambda _, axes, vectors: (kernel(vectors.movedim(axes[0], 0)), 0))
@@ -63,14 +64,18 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
         def evaluate(self, vectors: Tensor) -> Tensor:
             if not inlined:
                 return kernel(vectors)
-            return cost(Network(*[getattr(self, name) for name in Network._fields]), _laid_out(vectors)[None]).flatten()
+            return cost(
+                Network(*[getattr(self, name) for name in Network._fields]), lay_out(vectors[None], scenario)
+            ).flatten()
 
     def workflow(drop: int) -> torch.nn.Module:
         low = torch.zeros(_length(scenario), device=engine.device)
         return StdWorkflow(PSO(population, low, low + 1, device=engine.device), Offloading(drop), device=engine.device)
 
     template: StdWorkflow = workflow(0)
-    first, step = (compile(vmap(use_state(f), randomness="different")) for f in (template.init_step, template.step))
+    first, step = (
+        compile(vmap(use_state(f), randomness="different"), fullgraph=True) for f in (template.init_step, template.step)
+    )
 
     @torch.no_grad()
     def search(evaluations: int) -> Tensor:
@@ -92,7 +97,11 @@ def _one_drop_at_a_time(
     ]
 
     def objective(drop: int) -> Callable[[Tensor], Tensor]:
-        return lambda vectors: bound[drop](_laid_out(vectors.to(engine.device, torch.float32))[None]).flatten()
+        def costs(vectors: Tensor) -> Tensor:
+            plain = vectors.as_subclass(Tensor).to(engine.device, torch.float32)
+            return bound[drop](lay_out(plain[None], scenario)).flatten()
+
+        return costs
 
     return lambda evaluations: torch.tensor([minimise(objective(drop), evaluations) for drop in range(len(scenario))])
 

@@ -37,22 +37,24 @@ _latest = threading.local()
 def _inductor(graph: torch.fx.GraphModule, examples: list[Any]) -> Callable[..., Sequence[Any]]:
     from torch._inductor.compile_fx import compile_fx
 
-    code: Any = compile_fx(graph, examples, config_patches=_INDUCTOR_OPTIONS)
+    known = torch._inductor.list_options()  # an older torch lacks some
+    code: Any = compile_fx(graph, examples, config_patches={k: v for k, v in _INDUCTOR_OPTIONS.items() if k in known})
 
     def recorded(*arguments: Any) -> Sequence[Any]:
         _latest.call = Call(code, arguments, code(*arguments))
-        return _latest.call.results  # type: ignore[no-any-return]
+        return _latest.call.results
 
     return recorded
 
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(function, fullgraph=True, dynamic=False, backend=_inductor, recompile_limit=256)
+    return torch.compile(function, fullgraph=True, dynamic=False, backend=_inductor)
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Call]:
-    return _compiled(function)(*arguments), vars(_latest).pop("call")
+    with torch._dynamo.config.patch(recompile_limit=256):  # a sweep over tasks or population has a graph for each
+        return _compiled(function)(*arguments), vars(_latest).pop("call")
 
 
 def graphs_compiled() -> int:

@@ -1,5 +1,6 @@
 """Tables of positions, as people have them."""
 
+import functools
 import itertools
 import logging
 import re
@@ -87,13 +88,20 @@ def _cells(table: Table, header: _Header) -> tuple[list[tuple[int, list[str]]], 
             names = " and ".join(shown(header.names[place]) for place in each)
             raise InputError(f"{len(each)} columns could be the {each[min(each)].axis}: {names}. Keep one.")
     places = [min(each) for each in header.candidates]
-    kept, skipped = [], 0
+    kept: list[tuple[int, list[str]]] = []
+    skipped = 0
     for number, row in table.rows():
         if number <= header.row or not any(cell.strip() for cell in row):
             continue
         pair = [coordinates.tidy(row[place]) if place < len(row) else "" for place in places]
-        comment = row[0].startswith("# ") or (row[0].startswith("#") and 0 in places)
-        if comment or any(map(coordinates.is_absent, pair)) or row == header.names or not kept and not re.search("[0-9]", "".join(pair)):
+        comment = row[0].startswith("# " if 0 not in places else "#")
+        if (
+            comment
+            or any(map(coordinates.is_absent, pair))
+            or row == header.names
+            or not kept
+            and not re.search("[0-9]", "".join(pair))
+        ):
             skipped += 1
         elif table.delimiter and any(cell.strip() for cell in row[len(header.names) :]):
             raise InputError(
@@ -115,19 +123,19 @@ def read_positions(path: storage.PathLike) -> Positions:
         columns = [next(iter(each.items())) for each in header.candidates]
         on_sphere = columns[0][1].axis == "latitude"
         mark = "" if on_sphere else coordinates.decimal_mark([c for _, pair in rows for c in pair], table.delimiter)
+        parse = coordinates.degrees if on_sphere else functools.partial(coordinates.metres, mark=mark)
         values = []
         for number, pair in rows:
             for text, (place, column) in zip(pair, columns, strict=True):
                 try:
-                    values.append(
-                        coordinates.degrees(text, column) if on_sphere else coordinates.metres(text, column, mark)
-                    )
+                    values.append(parse(text, column))
                 except InputError as error:
                     raise InputError(f"row {number}, {header.names[place].strip()} is {shown(text)}; {error}") from None
         points = torch.tensor(values, dtype=torch.float64).view(-1, 2)
         if not on_sphere and len(points) > 1 and points.abs().max() <= 180 and _spread(points) < 1:
             raise InputError(
-                f"the {len(points)} values of x and y look like degrees, not metres. Name the columns longitude and latitude."
+                f"the {len(points)} values of x and y look like degrees, not metres."
+                " Name the columns longitude and latitude."
             )
     if skipped:
         log.info("%s: left out %d rows with no position.", path, skipped)

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -81,7 +81,7 @@ class Study:
 
 
 @functools.cache
-def _schema(kind: type[Settings]) -> Any:
+def _schema(kind: type) -> Any:
     schema = OmegaConf.structured(kind)
     OmegaConf.set_readonly(schema, False)
     return schema
@@ -100,11 +100,12 @@ def _typed(kind: type[Settings], name: str, value: Any) -> Any:
     rule.check(f"{kind.GROUP}{name}", value)
     if isinstance(value, str):  # OmegaConf would read ${...} in it again
         return value
+    schema = _schema(cast(Any, kind))
     try:
-        _schema(kind)[name] = value
+        schema[name] = value
     except OmegaConfBaseException:
         raise InputError(f"{kind.GROUP}{name} is {shown(value)}; it must be {rule.wanted}.") from None
-    typed = _schema(kind)[name]
+    typed = schema[name]
     return list(typed) if OmegaConf.is_list(typed) else typed
 
 

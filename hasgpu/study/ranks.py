@@ -63,4 +63,5 @@ class Ranks:
         while self.count("finished") < self.size:
             if self._store.check(["failure"]):
                 raise InputError(self._store.get("failure").decode())
-            yield time.sleep(0.2)
+            time.sleep(0.2)
+            yield

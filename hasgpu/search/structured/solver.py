@@ -65,7 +65,7 @@ class _Search:
     def first_plans(self) -> Plan:
         """The macro cell takes the devices that gain most by it, as many as its share of the band."""
         network, strongest = self.network, self.candidates[:, 1:2]
-        shares = _FIRST_SHARES if self.pinned is None else (self.pinned,)
+        shares: tuple[float, ...] = _FIRST_SHARES if self.pinned is None else (self.pinned,)
         shares *= self.lanes // len(shares)
         share = network.bandwidth_hz.new_tensor(shares) + 0 * network.bandwidth_hz
         gain = network.snr_per_watt.view(len(share), 1, -1, network.stations)
