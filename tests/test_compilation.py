@@ -2,13 +2,15 @@
 
 import pytest
 import torch
-from helpers import CPU, SHORT, SMALL, command, same, uneven
+from helpers import CPU, SHORT, SMALL, command, random_decision, same, uneven
 
 import hasgpu
 from hasgpu.backend import compiler, streams
 from hasgpu.backend.engine import Engine
 from hasgpu.backend.layout import map_tensors, tensors_in
+from hasgpu.model.network import to_genes, to_network
 from hasgpu.search import genetic, swarm
+from hasgpu.search.problem import clipped_fitness
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import run_solver
 from hasgpu.search.structured import association, splits
@@ -55,6 +57,17 @@ def test_a_step_is_one_graph_for_every_size(step, sizes):
             state, constants = map_tensors(compiler.any_size, size[step])
             traced(traced(state, constants)[0], constants)
     assert len(graphs) == 1
+
+
+@pytest.mark.parametrize(("devices", "small_cells"), [(2, 1), (65, 2), (5000, 3)])
+def test_the_fitness_traces_in_each_range_of_sizes(devices, small_cells):
+    scenario = uneven(0, 1, devices, small_cells, 1)
+    decision = random_decision(scenario, 0)
+    arguments = to_network(scenario, torch.float32, CPU), to_genes(decision, torch.float32, CPU)
+    traced = torch.compile(clipped_fitness, fullgraph=True, dynamic=False, backend="aot_eager")
+    with torch._dynamo.config.patch(recompile_limit=64):
+        found = traced(*map_tensors(compiler.any_size, arguments))
+    assert found[0].item() == pytest.approx(hasgpu.evaluate(scenario, decision).fitness.item(), rel=1e-4)
 
 
 def test_compiled_has_follows_eager_has_and_ignores_the_batch():

@@ -40,10 +40,11 @@ class Network(NamedTuple):
     task_cycles_per_bit: Tensor
     snr_per_watt: Tensor  # h / sigma^2, at device * stations + station
     all_cycles: Tensor
+    station_axis: Tensor  # only its length is read; a tensor keeps that free in a compiled graph
 
     @property
     def stations(self) -> int:
-        return self.snr_per_watt.shape[DEVICE] // self.deadline_s.shape[DEVICE]
+        return self.station_axis.shape[DEVICE]
 
 
 def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> Network:
@@ -76,6 +77,7 @@ def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> 
         task_cycles_per_bit=cycles_per_bit,
         snr_per_watt=lay(scenario.gain.flatten(1)) / lay(scenario.noise_w),
         all_cycles=total(total(bits * cycles_per_bit, TASK), DEVICE),
+        station_axis=lay(scenario.station_cpu_hz),
     )
     return Network(*(values.to(dtype).contiguous() for values in network))
 
