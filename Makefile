@@ -10,7 +10,7 @@ density: $(VENV)/ready
 	$(BIN)/python -m hasgpu.run +sweep=density $(ARGS)
 
 test: $(VENV)/ready
-	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile $(ARGS)
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .

@@ -35,6 +35,7 @@ def test_the_paper_command_makes_every_figure_and_verdict(monkeypatch, tmp_path)
     monkeypatch.setattr(
         "sys.argv", ["paper", "drops=2", "variant_drops=2", "iterations=2", "compile=false", "device=cpu"]
     )
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(bytes(24)))  # for speed
     paper._main()
     assert {f"fig{number}.pdf" for number in range(3, 11)} < {
         path.name for path in tmp_path.glob("outputs/paper/figures/*")

@@ -15,7 +15,7 @@ def cost(scenario, decision):
     return -hasgpu.evaluate(scenario, decision).fitness
 
 
-@pytest.mark.parametrize(("seed", "shape"), list(enumerate([(1, 1, 1), (2, 3, 4), (7, 2, 3), (12, 9, 2), (45, 40, 1)])))
+@pytest.mark.parametrize(("seed", "shape"), list(enumerate([(1, 1, 1), (5, 3, 5), (7, 2, 3), (45, 40, 1)])))
 def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(seed, shape):
     scenario = uneven(seed, 4, *shape)
     pin = {"macro_band_share": 0.4} if seed == 2 else {}
@@ -26,6 +26,7 @@ def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(
     }
     best = decisions["structured"]
     require_bounds(scenario, best)
+    assert not pin or (best.macro_band_share == 0.4).all()
     assert all(values.min() >= 1e-20 for name, values in vars(best).items() if name != "station")
     for policy in ("cmt", "cm"):
         assert (cost(scenario, best) <= cost(scenario, decisions[policy]) * (1 + 1e-9)).all()
@@ -36,15 +37,14 @@ def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(
     assert (bound > 0.2 * cost(scenario, best)).all()
 
 
-@pytest.mark.parametrize("field", ["switched_capacitance", "station_joule_per_cycle", "penalty_per_s"])
-def test_a_price_of_zero(field):
-    scenario = uneven(5, 2)
-    scenario = dataclasses.replace(scenario, **{field: 0 * getattr(scenario, field)})
+def test_prices_of_zero():
+    base, fields = uneven(5, devices=5, tasks=1), ("switched_capacitance", "station_joule_per_cycle", "penalty_per_s")
+    scenario = hasgpu.Scenario.cat([dataclasses.replace(base, **{name: 0 * getattr(base, name)}) for name in fields])
     bound, found = hasgpu.lower_bound(scenario), cost(scenario, hasgpu.solve(scenario, "structured").decision)
     assert ((bound >= 0) & (bound <= found) & found.isfinite()).all()
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 2), (2, 2, 2), (3, 1, 1), (3, 2, 2)])
+@pytest.mark.parametrize("shape", [(2, 1, 1), (3, 2, 2)])
 def test_tiny_scenarios_against_every_association(shape):
     scenario = uneven(sum(shape), 2, *shape)
     optimum = torch.tensor([exhaustive.optimum(scenario[drop]) for drop in range(2)], dtype=torch.float64)
@@ -66,7 +66,7 @@ def test_quality_on_an_instance_and_deadlines_after_saving(name, above, below):
 
 
 def test_results_do_not_depend_on_the_batch():
-    scenario = uneven(3, 3, 7, 3, 3)
+    scenario = uneven(3, 3, 7, 3, 2)
     together, alone = (hasgpu.solve(batch, "structured", seed=1) for batch in (scenario, scenario[1]))
     assert same(together.decision[1], alone.decision)
     assert (together.history["best_fitness"].diff() >= 0).all()

@@ -125,13 +125,23 @@ def test_the_best_fitness_never_falls_and_is_returned(solver, seed):
     assert flat(hasgpu.evaluate(scenario, solution.decision).fitness) == pytest.approx(flat(best[:, -1]), rel=1e-4)
 
 
+def test_the_callers_default_dtype_changes_nothing():
+    expected = hasgpu.solve(uneven(1), "has", **SHORT).decision
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert same(hasgpu.solve(uneven(1), "has", **SHORT).decision, expected)
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_hgp_is_has_with_every_part_off():
     scenario, off = uneven(1, 2), dict.fromkeys(HAS_PARTS, False)
     assert same(hasgpu.solve(scenario, "hgp", **SHORT).decision, hasgpu.solve(scenario, "has", **SHORT, **off).decision)
     assert not same(hasgpu.solve(scenario, "hgp", **SHORT).decision, hasgpu.solve(scenario, "has", **SHORT).decision)
 
 
-@pytest.mark.parametrize("solver", ["has", "hgp", "cmt", "cm", "structured"])
+@pytest.mark.parametrize("solver", ["has", "hgp", "cmt", "cm"])
 def test_a_pinned_lambda_is_returned_exactly(solver):
     decision = hasgpu.solve(uneven(2), solver, macro_band_share=0.3, **SHORT).decision
     assert decision.macro_band_share.item() == 0.3

@@ -21,6 +21,10 @@ def _first_drops(tree: Result, drops: int) -> Result:
     return map_tensors(lambda values: values[:drops] if values.dim() == 4 else values, tree)
 
 
+def _kinds(tree: object) -> list[tuple[torch.Size, torch.dtype]]:
+    return [(tensor.shape, tensor.dtype) for tensor in tensors_in(tree)]
+
+
 @dataclasses.dataclass
 class Engine:
     """Where and how a solver runs."""
@@ -40,13 +44,13 @@ class Engine:
         """`function(constants, x)` as a function of x alone, to be called many times."""
         drops = len(tensors_in(constants)[0])
         marked = map_tensors(compiler.any_size, constants) if self.compiled else constants
-        known: dict[tuple[torch.Size, ...], FlatStep] = {}
+        known: dict[object, FlatStep] = {}
 
         @torch.no_grad()
         def bound(argument: Any) -> Tensor:
             if not self.compiled:
                 return function(constants, argument)
-            shapes = tuple(tensor.shape for tensor in tensors_in(argument))
+            shapes = tuple(_kinds(argument))
             if shapes in known:
                 return known[shapes]([compiler.padded(tensor) for tensor in tensors_in(argument)])[0][:drops]
             argument = map_tensors(compiler.any_size, argument)
@@ -65,6 +69,8 @@ class Engine:
             return again(tensors_in(state)), again
         marked = map_tensors(compiler.any_size, (state, constants))
         result, call = self._call_compiled(step, *marked)
+        if _kinds(result[0]) != _kinds(marked[0]):  # the generated code would read the next state wrongly
+            raise TypeError(f"{step.__name__} must return a state with the shapes and dtypes that it was given.")
         return tensors_in(result), compiler.unguarded(call, tensors_in(marked[0]), tensors_in(result))
 
     @torch.no_grad()

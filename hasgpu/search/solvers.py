@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import torch
 from torch import Tensor
 
 from hasgpu.backend.engine import Engine
@@ -62,7 +63,12 @@ def run_solver(name: str, scenario: Scenario, settings: SearchSettings, seed: in
     """The decision is in float64, on the device that the scenario is on."""
     pinned = settings.macro_band_share
     if name in SEARCHES:
-        decision, history = SEARCHES[name](scenario, settings, seed, engine)
+        callers_dtype = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float32)  # what a step's bare numbers become
+        try:
+            decision, history = SEARCHES[name](scenario, settings, seed, engine)
+        finally:
+            torch.set_default_dtype(callers_dtype)
         return Solution(decision, dict(zip(METRICS, history.to(scenario.gain.device).unbind(1), strict=True)))
     if is_plugin(name):
         return Solution(plugins.run(name, scenario, seed, pinned, engine.device), {})

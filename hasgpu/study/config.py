@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, cast
 
@@ -18,7 +19,7 @@ from hasgpu.search.settings import SearchSettings
 from hasgpu.settings import PATH, SEED, SWITCH, Rule, Settings, list_of, number, one_of, unknown_key, whole
 
 _COUNT = whole(1, limits.DROPS)
-_NAME = Rule("a name", lambda value: isinstance(value, str))
+_NAME = Rule("a solver's name", lambda value: isinstance(value, str) and bool(re.fullmatch(r"\w[\w.+-]*", value)))
 
 
 @dataclasses.dataclass(frozen=True)

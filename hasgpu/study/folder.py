@@ -143,7 +143,7 @@ def continued(run: Run) -> Run:
     new = _identity(run.study) | {"device": run.device_type, "compile": run.compiled}
     if old["scenario.kind"] != new["scenario.kind"]:
         old, new = ({"scenario": keys["scenario.kind"]} for keys in (old, new))
-    changes = [f"{key} was {shown(old[key])} and is {shown(new[key])}" for key in new if old[key] != new[key]]
+    changes = [f"{key} was {shown(old.get(key))} and is {shown(new[key])}" for key in new if old.get(key) != new[key]]
     if not changes and manifest["inputs"] != [source.digest for source in run.sources]:
         paths = [key for key in PATH_KEYS if key.removeprefix("scenario.") in run.study.config["scenario"]]
         changes.append(f"the content of {' or '.join(paths)} differs")

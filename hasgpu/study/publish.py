@@ -24,7 +24,7 @@ class LiveBoard:
 
     def update(self, job: Job) -> None:
         due = time.monotonic() - self.written.get(job[:2], -float("inf")) > self._EVERY_S
-        if job.solver in SEARCHES and due:
+        if job.solver in SEARCHES and (due or job.stop == self.results.drops):
             board.write_solver(self.results.run.path / "tensorboard", self.results, job.point, job.solver)
             self.written[job[:2]] = time.monotonic()
 

@@ -111,9 +111,8 @@ class _Search:
         seat = self.survey(plan).seat
         may_forward = torch.zeros_like(seat.band_hz)
         if explore:  # in most lanes only a few at once, or they would swamp the macro cell together
-            few = (1 + 2 / may_forward.shape[DEVICE]) * torch.exp2(-(self.lane % 8).float()) + 1 / may_forward.shape[
-                DEVICE
-            ]
+            one_device = 1 / may_forward.shape[DEVICE]
+            few = (1 + 2 * one_device) * torch.exp2(-(self.lane % 8).float()) + one_device
             may_forward = ((self.uniform(may_forward) < few) & (self.lane % 2 == 0)).float()
             factor = torch.where(self.lane % 4 < 2, 1, 2 * self.uniform())
             seat = seat._replace(small_cell_toll=seat.small_cell_toll * factor, macro_toll=seat.macro_toll * factor)
