@@ -40,6 +40,8 @@ FORMS = {
     "title and blank rows": "Sites by latitude, longitude\n\n" + table().replace("\n", "\n,\n") + "Total: 3\n",
     "OpenCelliD": table("radio,mcc,net,area,cell,unit,lon,lat,range", "LTE,505,2,1,2,0,{1},{0},1000"),
     "OpenCelliD, bare and zipped": gzip.compress(table("", "LTE,505,2,1,2,,{1},{0},1000,3,1,0,0,0").encode()),
+    "signs last": table().replace("-37.815,", "37.815-,"),
+    "an error and a total": table("name,lat,lon", "a,{0},{1}") + "b,#DIV/0!,1\nTotal,-113.445,434.8875\n",
     "x and y beside degrees": table("x,y,lat,lon", "1,2,{0},{1}"),
 }
 

@@ -61,11 +61,12 @@ def classify(header: str) -> Column | None:
 def tidy(cell: str) -> str:
     """Without what spreadsheets put around a value to keep it text."""
     text = unicodedata.normalize("NFKC", cell.translate(_SYMBOLS)).strip().casefold()
+    text = re.sub(r"^([0-9].*)-$", r"-\1", text)  # some programs print the sign last
     return re.sub(r"""^=?"(.*)"$|^'(.*?)'?$""", lambda found: found[1] or found[2] or "", text).strip()
 
 
 def is_absent(text: str) -> bool:
-    return text in _ABSENT
+    return text in _ABSENT or bool(re.fullmatch(r"#[a-z/0]+[!?]", text))  # or a spreadsheet's error
 
 
 def degrees(text: str, column: Column) -> float:

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 _HEADER_WITHIN = 200  # rows
 _RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat"]
 
 
@@ -89,7 +90,7 @@ def _cells(table: Table, header: _Header) -> tuple[list[tuple[int, list[str]]], 
             raise InputError(f"{len(each)} columns could be the {each[min(each)].axis}: {names}. Keep one.")
     places = [min(each) for each in header.candidates]
     kept: list[tuple[int, list[str]]] = []
-    skipped = 0
+    skipped, ends_in_total = 0, False
     for number, row in table.rows():
         if number <= header.row or not any(cell.strip() for cell in row):
             continue
@@ -110,6 +111,9 @@ def _cells(table: Table, header: _Header) -> tuple[list[tuple[int, list[str]]], 
             )
         else:
             kept.append((number, pair))
+            ends_in_total = any(_TOTAL.fullmatch(cell.strip()) for cell in row[:2])
+    if ends_in_total:
+        return kept[:-1], skipped + 1
     return kept, skipped
 
 
