@@ -18,8 +18,8 @@ def _main() -> None:
     options = from_command_line(parts.Options)
     for part in options.parts:
         one_of(*_ORDER).check("parts", part)
-    for key in ("drops", "iterations", "repeats"):
-        whole(1, 100_000).check(key, getattr(options, key))
+    for key, least in (("drops", 1), ("iterations", 4), ("repeats", 1)):
+        whole(least, 100_000).check(key, getattr(options, key))
     try:
         libraries = ["torch", *(["evox", "evotorch", "pymoo"] if "peers" in options.parts else [])]
         versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in libraries)

@@ -20,6 +20,7 @@ from hasgpu.search.problem import make_problem
 from hasgpu.search.settings import SearchSettings
 
 POPULATION = 64
+WARM_UP = 1  # iterations of the call that compiles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,8 @@ def _make(contender: Contender, device: str) -> Callable[[int], Tensor]:
             "ga_iterations": iterations,
             "pso_iterations": iterations,
         } | contender.options
+        if iterations == WARM_UP:
+            options.pop("effort", None)  # normal effort compiles the same graphs
         return -hasgpu.evaluate(scenario, hasgpu.solve(scenario, kind, device=device, **options).decision).fitness
 
     return solve

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from tabulate import tabulate
 
 import hasgpu
-from experiments.benchmark.contenders import Contender, Process, evaluations
+from experiments.benchmark.contenders import WARM_UP, Contender, Process, evaluations
 from hasgpu.backend import hardware
 from hasgpu.report import style
 
@@ -47,7 +47,7 @@ def _race(contenders: list[Contender], options: Options, name: str, shorter: tup
     """Contenders take turns, so that a slow spell of the machine falls on all alike."""
     processes, runs = [Process(contender, options.device) for contender in contenders], []
     stages = [
-        ("start", 2),
+        ("start", WARM_UP),
         *(("short", count) for count in shorter),
         *[("timed", options.iterations)] * options.repeats,
     ]
@@ -93,7 +93,7 @@ def peers(options: Options) -> str:
         ("pymoo GA", "pymoo", {}),
     ]
     contenders = [Contender(name, kind, options.drops, settings) for name, kind, settings in entries]
-    runs = _race(contenders, options, "peers", (max(options.iterations // 16, 1), max(options.iterations // 4, 2)))
+    runs = _race(contenders, options, "peers", (max(options.iterations // 16, 2), max(options.iterations // 4, 3)))
     bound = hasgpu.lower_bound(hasgpu.draw_scenarios(options.drops)).mean().item()
     _plot_cost_against_time(runs, bound, Path(options.output_dir))
     timed, start = runs[runs["stage"] == "timed"], runs[runs["stage"] == "start"].set_index("name")["seconds"]

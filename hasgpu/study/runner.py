@@ -144,7 +144,7 @@ def run_study(study: Study, command: str, resume: str) -> None:
         return _follow(study, ranks, device)
     with _begun(study, command, ranks, device) as (run, gaps, sizes):
         log.info(
-            "%s %s: %d drops at each of %d points, on %s (%s), %s.",
+            "%s %s: drops %d, points %d, on %s (%s), %s.",
             *("Resuming" if len(run.attempts) > 1 else "Writing to", run.path, study.run.drops, len(sizes)),
             *(device, run.attempts[-1]["hardware"], "compiled" if run.compiled else "eager"),
         )
