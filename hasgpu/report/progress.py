@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import shutil
 import sys
 import time
 from typing import Self
@@ -18,8 +19,13 @@ class Progress(contextlib.ExitStack):
         self.total, self.doing = total, ""
         self.began = time.monotonic()
         self.paused_s, self.printed, self.printed_done = 0.0, -float("inf"), -1
+        columns, lines = shutil.get_terminal_size()  # tqdm hides in a terminal that reports no size
         self.bar = tqdm(
-            total=total, bar_format="{percentage:3.0f}%|{bar:20}| {desc}", disable=not (total and sys.stderr.isatty())
+            total=total,
+            ncols=columns - 1,
+            nrows=lines,
+            bar_format="{percentage:3.0f}%|{bar:20}| {desc}",
+            disable=not (total and sys.stderr.isatty()),
         )
         self.left = "?"
 
