@@ -109,13 +109,16 @@ def test_cuda_draws_the_same_random_numbers():
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("solver", ["has", "hgp", "structured"])
 def test_cuda_agrees_with_the_cpu_and_repeats_itself(solver, compiled):
-    scenario = hasgpu.draw_scenarios(3, devices=10)
+    scenario, short = (
+        hasgpu.draw_scenarios(3, devices=10),
+        SHORT | {"pso_iterations": 20},
+    )  # long enough for a CUDA graph
     on_cpu, first, second = (
-        hasgpu.solve(scenario, solver, device=device, compile=compiled and device == "cuda", **SHORT).decision
+        hasgpu.solve(scenario, solver, device=device, compile=compiled and device == "cuda", **short).decision
         for device in ("cpu", "cuda", "cuda")
     )
     assert same(first, second)
-    assert same(hasgpu.solve(scenario[1], solver, device="cuda", compile=compiled, **SHORT).decision, first[1])
+    assert same(hasgpu.solve(scenario[1], solver, device="cuda", compile=compiled, **short).decision, first[1])
     torch.testing.assert_close(*(hasgpu.evaluate(scenario, d).fitness for d in (first, on_cpu)), rtol=1e-2, atol=0)
 
 

@@ -135,6 +135,13 @@ def test_the_callers_default_dtype_changes_nothing():
         torch.set_default_dtype(torch.float32)
 
 
+def test_ten_thousand_devices():
+    scenario = hasgpu.draw_scenarios(devices=10_000)
+    solution = hasgpu.solve(scenario, "has", **SHORT)
+    fitness = hasgpu.evaluate(scenario, solution.decision).fitness.item()
+    assert fitness == pytest.approx(solution.history["best_fitness"][0, -1].item(), rel=1e-4)
+
+
 def test_hgp_is_has_with_every_part_off():
     scenario, off = uneven(1, 2), dict.fromkeys(HAS_PARTS, False)
     assert same(hasgpu.solve(scenario, "hgp", **SHORT).decision, hasgpu.solve(scenario, "has", **SHORT, **off).decision)

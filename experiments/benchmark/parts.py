@@ -68,12 +68,13 @@ def _plot_cost_against_time(runs: pd.DataFrame, bound: float, folder: Path) -> N
     runs = runs[(runs["stage"] != "start") & runs["cost"].notna()]
     medians = runs.groupby(["name", "iterations"], sort=False)[["seconds", "drops", "cost"]].median().reset_index()
     with matplotlib.style.context(["default", style.RC]):
-        figure = Figure((7, 4), layout="constrained")
-        axes = figure.add_subplot(xlabel="Time for each drop (s)", ylabel="Mean cost (J)", xscale="log")
+        figure = Figure((8, 4), layout="constrained")
+        axes = figure.add_subplot(xlabel="Time for each drop (s)", ylabel="Mean cost (J)")
         for (name, own), marker in zip(medians.groupby("name", sort=False), "ohsDd^v*P", strict=False):
             axes.plot(own["seconds"] / own["drops"], own["cost"], marker=marker, markerfacecolor="white", label=name)
         axes.axhline(bound, color="black", linewidth=0.9, linestyle=":", label="lower bound")
         style.log_scale_if_wide(axes, pd.concat([medians["cost"], pd.Series([bound])]))
+        style.log_scale_if_wide(axes, medians["seconds"] / medians["drops"], "x")
         axes.grid()
         figure.legend(loc="outside right center")
         style.save(folder, "cost_vs_time", "", figure)

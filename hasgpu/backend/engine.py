@@ -17,6 +17,9 @@ Step = Callable[[State, Any], tuple[State, Tensor]]
 FlatStep = Callable[[list[Tensor]], list[Tensor]]  # the state's tensors, to the next state's and the metrics
 
 
+_WORTH_CAPTURING = 16  # steps; capturing a CUDA graph runs the step twice and waits for the GPU
+
+
 def _first_drops(tree: Result, drops: int) -> Result:
     return map_tensors(lambda values: values[:drops] if values.dim() == 4 else values, tree)
 
@@ -85,7 +88,7 @@ class Engine:
         (*tensors, metrics), again = self._first_step(step, state, constants)
         history = metrics.new_empty(count, *metrics.shape)
         history[0] = metrics
-        if self.device.type == "cuda" and count > 1:
+        if self.device.type == "cuda" and count >= _WORTH_CAPTURING:
             tensors = _replay_on_cuda(again, tensors, history[1:])
         else:
             for iteration in range(1, count):

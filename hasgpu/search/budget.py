@@ -12,7 +12,7 @@ from hasgpu.search.solvers import SEARCHES
 
 BOUND = "lower_bound"  # stands beside the solvers' names
 
-_COMPILE_SECONDS = {"has": 120, "structured": 120}
+_COMPILE_SECONDS = {"has": 150, "structured": 120}
 _CACHE_GENES = 1_200_000  # about what stays in a CPU's last cache
 
 
@@ -71,7 +71,7 @@ def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]]) -> boo
             evaluations = steps * settings.population
             if solver == "structured":
                 steps = evaluations = 0
-                saved += (8 + 2e-3 * size.devices * (size.tasks + 3) * drops) * (8 if settings.effort == "high" else 1)
-            saved += 2e-3 * steps + 6e-8 * evaluations * size.devices * (size.tasks + 1) * drops
+                saved += (6 + 8e-3 * size.devices * (size.tasks + 3) * drops) * (8 if settings.effort == "high" else 1)
+            saved += 2e-3 * steps + 1e-7 * evaluations * size.devices * (size.tasks + 1) * drops
             graphs.add("has" if solver == "hgp" else solver)
     return saved > sum(_COMPILE_SECONDS[solver] for solver in graphs)
