@@ -23,11 +23,15 @@ class Group(NamedTuple):
     most: Tensor
 
 
-def _group(floors: Floors, device: Tensor) -> Group:
-    """Head counts are exact up to 8, and then in runs that share the band of the smallest."""
+def _group(floors: Floors, device: Tensor, devices: int) -> Group:
+    """Head counts are exact up to 8, and then in runs that share the band of the smallest.
+
+    Far above a station's even share of the devices, where it gains little, the runs double.
+    """
+    crowd = max(4 * devices // device.shape[1] + 4, 8)
     starts = [1]
     while starts[-1] <= device.shape[2]:
-        starts.append(starts[-1] + 1 + (starts[-1] - 1) // 8 * 2)
+        starts.append(2 * starts[-1] if starts[-1] > crowd else starts[-1] + 1 + (starts[-1] - 1) // 8 * 2)
     counts = torch.tensor(starts, device=device.device)
     return Group(floors, device[:, None, :, None], counts[:-1], counts[1:, None] - 1)
 
@@ -39,14 +43,14 @@ def _groups(scenario: Scenario) -> tuple[Group, Group, Tensor]:
     everyone = torch.arange(devices, device=gain.device).expand(drops, 1, -1)
     table = tasks.tabulate(scenario, price[:, 0])
     links = make_links(scenario, table, everyone, gain[:, :1], cpu_hz[:, :1, None])
-    macro = _group(Floors(links, scenario.bandwidth_hz, 0.004 / devices), everyone)
+    macro = _group(Floors(links, scenario.bandwidth_hz, 0.004 / devices), everyone, devices)
 
     if (price.amin(1) < price[:, 0]).any():  # a small cell's device may use the macro cell's server too
         table = tasks.tabulate(scenario, price.amin(1))
     reach_hz, whole_hz = (cpu_hz[:, 1:] + cpu_hz[:, :1])[..., None], scenario.bandwidth_hz / cells
     listed = gain[:, 1:].sort(dim=2, descending=True, stable=True).indices[..., : _LISTED * -(-devices // cells)]
     links = make_links(scenario, table, listed, gain[:, 1:].gather(2, listed), reach_hz)
-    small = _group(Floors(links, whole_hz, 0.3 / listed.shape[2]), listed)
+    small = _group(Floors(links, whole_hz, 0.3 / listed.shape[2]), listed, devices)
 
     unlisted = gain[:, 1:].scatter(2, listed, 0).amax(1, keepdim=True)
     links = make_links(scenario, table, everyone, unlisted.clamp(min=1e-300), reach_hz.amax(1, keepdim=True))
