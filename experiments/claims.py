@@ -44,11 +44,11 @@ class Plot:
         return [c for a, b in itertools.pairwise(falling) for c in self.above([a], [b], ties_hold)]
 
     def searches_alike(self) -> list[Contrast]:
-        pairs = (
-            (f"has and hgp at {x:g} {self.unit}, higher second", self.values["has", x], self.values["hgp", x])
+        return [
+            c
             for x in self.points
-        )
-        return [contrast for pair in pairs for contrast in about_equal(*pair)]
+            for c in about_equal(f"at {x:g} {self.unit}", {s: self.values[s, x] for s in SEARCHES})
+        ]
 
 
 def _station_energy(plot: Plot) -> Iterator[Claim]:

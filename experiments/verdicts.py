@@ -1,5 +1,6 @@
 """From paired drops to a verdict on a claim."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +20,17 @@ class Contrast(NamedTuple):
     ties_hold: bool = False
 
 
-def about_equal(where: str, first: Array, second: Array) -> list[Contrast]:
+def about_equal(where: str, both: dict[str, Array]) -> list[Contrast]:
     """Within a tenth of each other."""
-    return [Contrast(where, first, second, 0.9, True), Contrast(where, second, first, 0.9, True)]
+    return [Contrast(f"{a} and {b} {where}", both[a], both[b], 0.9, True) for a, b in itertools.permutations(both)]
 
 
 def _interval(contrast: Contrast, count: int) -> tuple[float, float]:
     """Student's t, with Bonferroni's correction for the `count` contrasts of one claim."""
     gaps = contrast.high - contrast.factor * contrast.low
     half = stats.t.ppf(1 - LEVEL / 2 / count, len(gaps) - 1) * gaps.std(ddof=1) / np.sqrt(len(gaps))
-    return gaps.mean() - half, gaps.mean() + half
+    never_broken = contrast.ties_hold and gaps.min() >= 0  # with mostly ties, the interval would dip below 0
+    return 0 if never_broken and half > gaps.mean() else gaps.mean() - half, gaps.mean() + half
 
 
 def verdict(contrasts: list[Contrast], somewhere: bool = False) -> tuple[str, str]:

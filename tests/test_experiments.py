@@ -23,8 +23,9 @@ ABOVE, BELOW, NOISE = (Contrast("here", BASE + gap + np.cos(np.arange(40) * 2), 
         ([NOISE, BELOW], True, "undecided"),
         ([Contrast("here", BASE, BASE)], False, "fails"),
         ([Contrast("here", BASE, BASE, ties_hold=True)], False, "holds"),
-        (about_equal("here", BASE, 1.05 * BASE), False, "holds"),
-        (about_equal("here", BASE, 1.3 * BASE), False, "fails"),
+        ([Contrast("here", BASE + (BASE == BASE[0]), BASE, ties_hold=True)], False, "holds"),
+        (about_equal("here", {"a": BASE, "b": 1.05 * BASE}), False, "holds"),
+        (about_equal("here", {"a": BASE, "b": 1.3 * BASE}), False, "fails"),
     ],
 )
 def test_verdicts(contrasts, somewhere, expected):
