@@ -5,7 +5,7 @@ import torch
 from helpers import CPU, SHORT, SMALL, command, random_decision, same, uneven
 
 import hasgpu
-from hasgpu.backend import compiler, streams
+from hasgpu.backend import compiler, hardware, streams
 from hasgpu.backend.engine import Engine
 from hasgpu.backend.layout import map_tensors, tensors_in
 from hasgpu.model.network import to_genes, to_network
@@ -72,6 +72,7 @@ def test_the_fitness_traces_in_each_range_of_sizes(devices, small_cells):
 
 def test_compiled_has_follows_eager_has_in_two_graphs_whatever_the_batch():
     scenario, short = hasgpu.draw_scenarios(3, devices=6, small_cells=3, tasks=1), SHORT | {"population": 16}
+    assert hardware.should_compile(True, True, CPU)  # its probe is a graph too
     graphs = compiler.graphs_compiled() + 2  # the GA and the PSO
     eager, compiled = (hasgpu.solve(scenario, "has", device="cpu", compile=mode, **short) for mode in (False, True))
     for name, values in eager.history.items():

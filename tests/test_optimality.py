@@ -34,7 +34,10 @@ def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(
     zeros = dataclasses.replace(best, forwarded_bits=best.forwarded_bits * (best.forwarded_bits > 1e-20))
     for decision in (*decisions.values(), zeros, *([] if pin else [random_decision(scenario, seed)])):
         assert (bound <= cost(scenario, decision)).all()
-    assert (bound > 0.2 * cost(scenario, best)).all()
+    # The bound is not vacuous: it beats pricing every cycle at the cheapest place that could run it.
+    local_price = scenario.switched_capacitance[:, None] * (scenario.device_cpu_hz / scenario.tasks) ** 2
+    price = torch.minimum(local_price, scenario.station_joule_per_cycle.amin(1, keepdim=True))
+    assert (bound > (price * (scenario.task_bits * scenario.task_cycles_per_bit).sum(2)).sum(1)).all()
 
 
 def test_prices_of_zero():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hasgpu.backend.layout import total
 from hasgpu.model.decision import THETA
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.bound import prices, tasks
@@ -88,7 +89,9 @@ def _bound_intervals(
     price = _cheapest(groups[1:], crowd, _cheapest(groups[:1], 10**9, cap)) if price is None else price
     price = torch.minimum(torch.maximum(price, floor), cap)
     highest, shortlists = prices.evaluate(groups, price)
-    best = price
+    alone = total(floor, 2)[..., 0]  # the bound at the lowest prices, where no station gains
+    best = torch.where((alone > highest)[..., None], floor, price)
+    highest = torch.maximum(alone, highest)
     for first, last in itertools.pairwise(schedule):
         price = prices.ascend(shortlists, price, floor, cap, first, last, 20)
         bound, shortlists = prices.evaluate(groups, price)
