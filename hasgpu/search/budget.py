@@ -1,4 +1,4 @@
-"""What a job needs in memory and time. The constants are rough measurements, and change no result."""
+"""What a job needs in memory and time. The constants are rough estimates."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -66,12 +66,11 @@ def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]]) -> boo
     """Whether these solvers, on so many drops of these sizes, save more time than compiling takes."""
     saved, graphs = 0.0, set()
     for solver, size, settings, drops in work:
-        if solver in SEARCHES:
+        if solver == "structured":
+            saved += (6 + 8e-3 * size.devices * (size.tasks + 3) * drops) * (8 if settings.effort == "high" else 1)
+            graphs.add(solver)
+        elif solver in SEARCHES:
             steps = 2 * settings.ga_iterations + settings.pso_iterations
-            evaluations = steps * settings.population
-            if solver == "structured":
-                steps = evaluations = 0
-                saved += (6 + 8e-3 * size.devices * (size.tasks + 3) * drops) * (8 if settings.effort == "high" else 1)
-            saved += 2e-3 * steps + 1e-7 * evaluations * size.devices * (size.tasks + 1) * drops
-            graphs.add("has" if solver == "hgp" else solver)
+            saved += steps * (2e-3 + 1e-7 * settings.population * size.devices * (size.tasks + 1) * drops)
+            graphs.add("has")  # hgp shares its graphs
     return saved > sum(_COMPILE_SECONDS[solver] for solver in graphs)
