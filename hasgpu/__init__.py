@@ -3,15 +3,29 @@
 The names here are the public interface. Everything in a submodule may change.
 """
 
-from hasgpu.api import draw_scenarios, evaluate, lower_bound, population_fitness, random_uniform, solve
-from hasgpu.errors import InputError
-from hasgpu.files.documents import load_decision, load_scenario, save_decision, save_scenario
-from hasgpu.model.decision import Decision
-from hasgpu.model.outcome import Outcome
-from hasgpu.model.scenario import Scenario
-from hasgpu.search.solvers import Solution
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from hasgpu.errors import InputError
+
+if TYPE_CHECKING:
+    from hasgpu.api import (
+        Decision,
+        Outcome,
+        Scenario,
+        Solution,
+        draw_scenarios,
+        evaluate,
+        load_decision,
+        load_scenario,
+        lower_bound,
+        population_fitness,
+        random_uniform,
+        save_decision,
+        save_scenario,
+        solve,
+    )
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Decision",
@@ -30,3 +44,16 @@ __all__ = [
     "save_scenario",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """On first use, so that a command can speak before torch has loaded."""
+    if name not in __all__:
+        raise AttributeError(f"module 'hasgpu' has no attribute {name!r}")
+    from hasgpu import api
+
+    return globals().setdefault(name, getattr(api, name))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

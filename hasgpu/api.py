@@ -1,6 +1,8 @@
 """The public functions: they check their arguments, and call the layers below."""
 
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -8,17 +10,19 @@ from jaxtyping import Float
 from torch import Tensor
 
 from hasgpu import limits
-from hasgpu.backend import hardware, streams
-from hasgpu.backend.engine import Engine
-from hasgpu.errors import InputError
+from hasgpu.backend import allowance, hardware, streams
+from hasgpu.backend.engine import make_engine
+from hasgpu.backend.kernels import compiling
+from hasgpu.errors import InputError, naming
+from hasgpu.files.documents import load_decision, load_scenario, save_decision, save_scenario  # noqa: F401 (public)
 from hasgpu.model import drops as model_drops
-from hasgpu.model.constraints import exact_bounds, require_evaluable
+from hasgpu.model.constraints import exact_bounds, require_bounds, require_evaluable
 from hasgpu.model.decision import Decision, check_decision
 from hasgpu.model.network import to_genes, to_network
 from hasgpu.model.outcome import Outcome, costs_of, outcome_of
 from hasgpu.model.scenario import Scenario, check_scenario
-from hasgpu.search import budget, solvers
-from hasgpu.search.bound import intervals
+from hasgpu.report.progress import LINE_EVERY_S, Progress, Status
+from hasgpu.search import bound, budget, solvers
 from hasgpu.search.problem import clipped_fitness
 from hasgpu.search.settings import BAND_SHARE, SearchSettings
 from hasgpu.search.solvers import Solution
@@ -37,11 +41,44 @@ def _size(scenario: Scenario) -> budget.Size:
     return budget.Size(scenario.devices, scenario.small_cells, scenario.tasks)
 
 
-def _batches(scenario: Scenario, settings: SearchSettings, job: str, device: torch.device) -> Iterator[Scenario]:
-    size = _size(scenario)
-    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [job]), device)
-    step = budget.automatic_batch(size, settings, fitting, device)
-    return (scenario[start : start + step] for start in range(0, len(scenario), step))
+def _threads(workers: int | str) -> int:
+    """Under auto, no more than the caller lets torch have."""
+    count = allowance.workers(workers)
+    return min(count, torch.get_num_threads()) if workers == "auto" else count
+
+
+def _progress(name: str, shares: list[float]) -> Progress:
+    """Of a call that takes long, from the share of each of its parts that is done."""
+    began = time.perf_counter() - compiling.seconds
+
+    def status() -> Status:
+        done, seconds = sum(shares) / len(shares), time.perf_counter() - compiling.seconds - began
+        return Status(
+            done,
+            seconds * (1 - done) / done if done else None,
+            f"compiling {compiling.what}" if compiling.what else name,
+        )
+
+    return Progress(status, quiet_s=LINE_EVERY_S)
+
+
+def _checked_start(start: Decision, scenario: Scenario, solver: str, settings: SearchSettings) -> Decision:
+    if solver != "structured":
+        raise InputError(f"start is for the solver structured, and {solver} takes none.")
+    with naming("start"):
+        check_decision(start, scenario)
+        start = (
+            exact_bounds(scenario, start)
+            if start.offloaded_bits.dtype == torch.float32
+            else start._in_float64(scenario)
+        )
+        require_bounds(scenario, start)
+        if settings.macro_band_share is not None and (start.macro_band_share != settings.macro_band_share).any():
+            raise InputError(f"its macro_band_share must be {settings.macro_band_share}, where lambda is pinned.")
+        sent = torch.minimum(start.offloaded_bits, torch.where(start.station[..., None] > 0, start.forwarded_bits, 1))
+        if not settings.exact_zeros and (sent < settings.theta).any():
+            raise InputError("it sends or forwards less than theta of a task, which needs exact_zeros=True.")
+    return start
 
 
 def draw_scenarios(drops: int = 1, seed: int = 0, *, first: int = 0, **settings: Any) -> Scenario:
@@ -65,6 +102,8 @@ def solve(
     *,
     device: str | torch.device = "auto",
     compile: bool | str = "auto",
+    workers: int | str = "auto",
+    start: Decision | None = None,
     **search: Any,
 ) -> Solution:
     """Solve every drop. `search` are search keys, such as effort="high". Results are on the scenario's device."""
@@ -72,11 +111,20 @@ def solve(
     solvers.check_name(solver)
     SEED.check("seed", seed)
     hardware.COMPILE_MODE.check("compile", compile)
-    where = hardware.choose_device(str(device))
-    batches = _batches(scenario, settings, solver, where)
-    pays = budget.compiling_pays([(solver, _size(scenario), settings, len(scenario))])
-    engine = Engine(where, solver in solvers.SEARCHES and hardware.should_compile(compile, pays, where))
-    parts = [solvers.run_solver(solver, batch, settings, seed, engine) for batch in batches]
+    start = None if start is None else _checked_start(start, scenario, solver, settings)
+    where, size, threads = hardware.choose_device(str(device)), _size(scenario), _threads(workers)
+    pays = budget.compiling_pays([(solver, size, settings, len(scenario))], where)
+    compiled = solver in solvers.SEARCHES and hardware.should_compile(compile, pays, where)
+    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [solver]), where)
+    step = min(budget.automatic_batch(solver, size, settings, where, compiled) * (threads if compiled else 1), fitting)
+    engine, batches = make_engine(where, compiled, threads), [slice(n, n + step) for n in range(0, len(scenario), step)]
+    parts, shares = [], [0.0] * len(batches)
+    engine.tell = lambda share: shares.__setitem__(len(parts), share)
+    with _progress(solver, shares):
+        for drops in batches:
+            part = solvers.run_solver(solver, scenario[drops], settings, seed, engine, start and start[drops])
+            engine.tell(1)
+            parts.append(part)
     history = {name: torch.cat([part.history[name] for part in parts]) for name in parts[0].history}
     return Solution(Decision.cat([part.decision for part in parts]), history)
 
@@ -92,12 +140,30 @@ def evaluate(scenario: Scenario, decision: Decision) -> Outcome:
     return outcome_of(scenario, costs_of(scenario, decision))
 
 
-def lower_bound(scenario: Scenario, *, macro_band_share: float | None = None) -> Float[Tensor, " drop"]:
-    """A proven floor on the cost of every decision, or of every decision with this lambda."""
-    scenario = _checked(scenario)
+def lower_bound(
+    scenario: Scenario, *, macro_band_share: float | None = None, effort: str = "normal", workers: int | str = "auto"
+) -> Float[Tensor, " drop"]:
+    """A proven floor on the cost of every decision, or of every decision with this lambda. It runs on the CPU."""
+    scenario, stopped = _checked(scenario), []
     BAND_SHARE.optional().check("macro_band_share", macro_band_share)
-    batches = _batches(scenario, SearchSettings.with_defaults({}), budget.BOUND, scenario.gain.device)
-    return torch.cat([intervals.lower_bound(batch, macro_band_share) for batch in batches])
+    bound.EFFORT.check("effort", effort)
+    shares = [0.0] * len(scenario)
+
+    def of_drop(number: int) -> float:
+        def tell(share: float) -> None:
+            shares[number] = share
+            if stopped:
+                raise KeyboardInterrupt
+
+        found = bound.lower_bound(scenario, number, macro_band_share, effort, tell)
+        tell(1)
+        return found
+
+    with _progress("lower bound", shares), ThreadPoolExecutor(_threads(workers)) as pool:
+        try:
+            return scenario.gain.new_tensor(list(pool.map(of_drop, range(len(scenario)))))
+        finally:
+            stopped.append(True)
 
 
 def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> Callable[[Decision], Tensor]:
@@ -107,12 +173,12 @@ def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> C
     """
     scenario = _checked(scenario)
     device = scenario.gain.device
-    engine = Engine(device, hardware.should_compile(compile, True, device))
-    score = engine.bind(clipped_fitness, to_network(scenario, torch.float32, device))
+    engine = make_engine(device, hardware.should_compile(compile, True, device), _threads("auto"))
+    network = to_network(scenario, torch.float32, device)
 
     def population(decisions: Decision) -> Float[Tensor, "drop individual"]:
         check_decision(decisions, scenario, population=True)
-        return score(to_genes(decisions, torch.float32, device))[:, 0, 0]
+        return engine.call(clipped_fitness, network, to_genes(decisions, torch.float32, device))[:, 0, 0]
 
     return population
 

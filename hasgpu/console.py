@@ -25,9 +25,29 @@ def _stop(number: int, _frame: object) -> None:
         raise KeyboardInterrupt
 
 
+_spoken = threading.Event()
+
+
+def _noted(_record: logging.LogRecord) -> bool:
+    _spoken.set()
+    return True
+
+
+def unless_spoken_by(seconds: float, message: str) -> None:
+    def speak() -> None:
+        if not _spoken.wait(seconds):
+            logging.getLogger("hasgpu").info(message)
+
+    threading.Thread(target=speak, daemon=True).start()
+
+
 def show_messages() -> None:
     log = logging.getLogger("hasgpu")
     log.handlers, log.propagate = [logging.StreamHandler(sys.stderr)], False
+    log.handlers[0].addFilter(_noted)
+    for name, each in logging.root.manager.loggerDict.items():  # a launcher's own setup of logging turns them off
+        if name.partition(".")[0] == "hasgpu" and isinstance(each, logging.Logger):
+            each.disabled = False
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")

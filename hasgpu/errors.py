@@ -1,6 +1,8 @@
-"""The one error that bad input raises."""
+"""The one error that bad input raises, and the wording of messages."""
 
 import contextlib
+import functools
+import logging
 from collections.abc import Iterator
 
 
@@ -23,3 +25,12 @@ def naming(source: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+@functools.cache
+def say_once(level: int, message: str) -> None:
+    logging.getLogger("hasgpu").log(level, "%s", message)
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]

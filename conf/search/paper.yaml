@@ -5,6 +5,7 @@ pso_iterations: 500      # T2; not stated
 macro_band_share: null   # lambda; null searches it, a number pins it for every solver
 theta: 1.0e-20           # theta, the floor of each searched variable in its own unit; paper, eq. 16
 effort: normal           # normal or high; for the structured solver
+exact_zeros: true        # structured may send or forward exactly nothing; false holds it to theta
 
 # Algorithm 1
 tournament_size: 2       # paper, proof of Proposition 1

@@ -1,116 +1,114 @@
-"""Runs pure functions and search loops, eagerly or compiled."""
+"""Runs pure functions and search loops, as fast as the hardware allows."""
 
-import dataclasses
-import time
-from collections.abc import Callable
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from hasgpu.backend import compiler
-from hasgpu.backend.layout import map_tensors, tensors_in, with_tensors
+from hasgpu.backend import eager
+from hasgpu.backend.eager import Call
+from hasgpu.backend.kernels import Kernels
+from hasgpu.backend.native import kernel as native
+from hasgpu.backend.signature import CompileError, Signature, signature_of
+from hasgpu.errors import say_once
 
 State = TypeVar("State")
 Result = TypeVar("Result")
-Step = Callable[[State, Any], tuple[State, Tensor]]
-FlatStep = Callable[[list[Tensor]], list[Tensor]]  # the state's tensors, to the next state's and the metrics
 
 
-_WORTH_CAPTURING = 16  # steps; capturing a CUDA graph runs the step twice and waits for the GPU
-
-
-def _first_drops(tree: Result, drops: int) -> Result:
-    return map_tensors(lambda values: values[:drops] if values.dim() == 4 else values, tree)
-
-
-def _kinds(tree: object) -> list[tuple[torch.Size, torch.dtype]]:
-    return [(tensor.shape, tensor.dtype) for tensor in tensors_in(tree)]
-
-
-@dataclasses.dataclass
 class Engine:
-    """Where and how a solver runs."""
+    """Where and how a solver runs. This one runs eagerly."""
 
-    device: torch.device
-    compiled: bool
-    compile_seconds: float = 0.0
+    kernels: Kernels | None = None
 
-    def _call_compiled(self, function: Callable[..., Result], *arguments: Any) -> tuple[Result, compiler.Call]:
-        start, graphs = time.perf_counter(), compiler.graphs_compiled()
-        result = compiler.call_compiled(function, *arguments)
-        if compiler.graphs_compiled() > graphs:
-            self.compile_seconds += time.perf_counter() - start
-        return result
+    def __init__(self, hardware: torch.device) -> None:
+        self.hardware = hardware
+        self.tell: Callable[[float], None] = lambda share: None  # is told how much of a long solve is done
 
-    def bind(self, function: Callable[[Any, Any], Tensor], constants: Any) -> Callable[[Any], Tensor]:
-        """`function(constants, x)` as a function of x alone, to be called many times."""
-        drops = len(tensors_in(constants)[0])
-        marked = map_tensors(compiler.any_size, constants) if self.compiled else constants
-        known: dict[object, FlatStep] = {}
+    @property
+    def mode(self) -> str:
+        """What really ran, for run.json."""
+        return "eager"
 
-        @torch.no_grad()
-        def bound(argument: Any) -> Tensor:
-            if not self.compiled:
-                return function(constants, argument)
-            shapes = tuple(_kinds(argument))
-            if shapes in known:
-                return known[shapes]([compiler.padded(tensor) for tensor in tensors_in(argument)])[0][:drops]
-            argument = map_tensors(compiler.any_size, argument)
-            result, call = self._call_compiled(function, marked, argument)
-            known[shapes] = compiler.unguarded(call, tensors_in(argument), [result])
-            return result[:drops]
-
-        return bound
-
-    def _first_step(self, step: Step[State], state: State, constants: Any) -> tuple[list[Tensor], FlatStep]:
-        if not self.compiled:
-
-            def again(tensors: list[Tensor]) -> list[Tensor]:
-                return tensors_in(step(with_tensors(state, tensors), constants))
-
-            return again(tensors_in(state)), again
-        marked = map_tensors(compiler.any_size, (state, constants))
-        result, call = self._call_compiled(step, *marked)
-        if _kinds(result[0]) != _kinds(marked[0]):  # the generated code would read the next state wrongly
-            raise TypeError(f"{step.__name__} must return a state with the shapes and dtypes that it was given.")
-        return tensors_in(result), compiler.unguarded(call, tensors_in(marked[0]), tensors_in(result))
+    def _run(self, call: Call) -> Any:
+        return eager.run(call)
 
     @torch.no_grad()
-    def iterate(self, step: Step[State], state: State, constants: Any, count: int) -> tuple[State, Tensor | None]:
-        """Apply `step(state, constants) -> (state, metrics)` `count` times, never reading the device.
+    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        return self._run(Call(function, arguments, None))
 
-        Returns the last state and the metrics as [drop, metric, iteration], or None if count is 0.
+    @torch.no_grad()
+    def iterate(
+        self, step: Callable[[State, Any], tuple[State, Tensor | None]], state: State, constants: Any, count: int
+    ) -> tuple[State, Tensor | None]:
+        """Apply `step(state, constants) -> (state, metrics)` `count` times, never reading the hardware.
+
+        Returns the last state, and the metrics, if there are any, as [drop, metric, iteration].
         """
-        if count == 0:
-            return state, None
-        drops = len(tensors_in(state)[0])
-        (*tensors, metrics), again = self._first_step(step, state, constants)
-        history = metrics.new_empty(count, *metrics.shape)
-        history[0] = metrics
-        if self.device.type == "cuda" and count >= _WORTH_CAPTURING:
-            tensors = _replay_on_cuda(again, tensors, history[1:])
-        else:
-            for iteration in range(1, count):
-                *tensors, history[iteration] = again(tensors)
-        return _first_drops(with_tensors(state, tensors), drops), history.flatten(2).permute(1, 2, 0)[:drops]
+        state, history = self._run(Call(step, (state, constants), count)) if count else (state, None)
+        return state, None if history is None else history.flatten(2).permute(1, 2, 0)
+
+    @contextlib.contextmanager
+    def solving(self, rehearse: Callable[["Engine"], object]) -> Iterator[None]:
+        """If anything must be compiled, `rehearse` shows all that the solver will call, to be compiled side by side."""
+        if self.kernels:
+            self.kernels.upcoming = lambda: list(Rehearsal.of(rehearse, self.hardware))
+        yield
 
 
-def _replay_on_cuda(step: FlatStep, state: list[Tensor], history: Tensor) -> list[Tensor]:
-    """Capture one step as a CUDA graph that writes its result over its own input, and replay it."""
-    with torch.cuda.device(history.device):
-        state = [tensor.clone(memory_format=torch.contiguous_format) for tensor in state]
-        warm_up = torch.cuda.Stream()
-        warm_up.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(warm_up):
-            step(state)
-        torch.cuda.current_stream().wait_stream(warm_up)
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph, stream=warm_up):
-            *following, metrics = step(state)
-            for target, source in zip(state, following, strict=True):
-                target.copy_(source)
-        for row in history:
-            graph.replay()
-            row.copy_(metrics)
-    return state
+class Rehearsal(Engine):
+    """Notes each call. It runs one step, and only once for the same shapes, so its results mean nothing."""
+
+    def __init__(self, hardware: torch.device) -> None:
+        super().__init__(hardware)
+        self.calls: dict[Signature, Call] = {}
+        self._results: dict[object, Any] = {}
+
+    @classmethod
+    def of(cls, solve: Callable[[Engine], object], hardware: torch.device) -> dict[Signature, Call]:
+        rehearsal = cls(hardware)
+        solve(rehearsal)
+        return rehearsal.calls
+
+    def _run(self, call: Call) -> Any:
+        if (key := call.shapes) not in self._results:
+            self.calls.setdefault(signature_of(call), call)
+            self._results[key] = eager.run(call._replace(steps=call.steps and 1))
+        return self._results[key]
+
+
+class CompiledForCpu(Engine):
+    def __init__(self, threads: int) -> None:
+        super().__init__(torch.device("cpu"))
+        self.kernels: Kernels = Kernels(native.target())
+        self.threads, self._eager = threads, set[str]()
+        self._ready: dict[object, native.Kernel] = {}
+
+    @property
+    def mode(self) -> str:
+        return "compiled" + (f", but for {', '.join(sorted(self._eager))}" if self._eager else "")
+
+    def _run(self, call: Call) -> Any:
+        shapes = call.shapes
+        if shapes not in self._ready:
+            signature = signature_of(call)
+            try:
+                self._ready[shapes] = native.Kernel(self.kernels.get(signature), call)
+            except CompileError as error:
+                say_once(
+                    logging.WARNING, f"{signature.name} runs eagerly, which is slower, as it does not compile: {error}."
+                )
+                self._eager.add(signature.name)
+                return eager.run(call)
+        return self._ready[shapes](call, self.threads)
+
+
+def make_engine(hardware: torch.device, compiled: bool, threads: int = 1) -> Engine:
+    if hardware.type == "cuda":
+        from hasgpu.backend.cuda.engine import CudaEngine
+
+        return CudaEngine(hardware, compiled)
+    return CompiledForCpu(threads) if compiled else Engine(hardware)

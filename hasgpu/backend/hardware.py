@@ -1,18 +1,21 @@
-"""Which device to run on, how much memory it has, and whether code compiles for it."""
+"""Which processor or GPU to run on, and whether code compiles for it."""
 
 import functools
+import importlib.util
 import logging
+import os
 import platform
 import re
+import shutil
+import subprocess
+import warnings
 from pathlib import Path
 
-import psutil
 import torch
 
-from hasgpu.errors import InputError
+from hasgpu.backend.native import compiler
+from hasgpu.errors import InputError, first_line, say_once
 from hasgpu.settings import Rule
-
-log = logging.getLogger(__name__)
 
 DEVICE_NAME = Rule(
     "auto, cpu, cuda or cuda:N",
@@ -20,19 +23,73 @@ DEVICE_NAME = Rule(
 )
 COMPILE_MODE = Rule("auto, true or false", lambda value: isinstance(value, bool) or value == "auto")
 
+_LEAST_DRIVER = {"12": 525, "13": 580}  # for each major version of CUDA
+_OLDER_TORCH = "install a torch that is built for CUDA 12.6, from pytorch.org/get-started"
+
+
+@functools.cache
+def _installed_gpu() -> tuple[str, str] | None:
+    """The name and the driver's version of a GPU that this job may use, whatever torch makes of it."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles") or not shutil.which("nvidia-smi"):
+        return None
+    try:
+        query = ["nvidia-smi", "--query-gpu=name,driver_version", "--format=csv,noheader"]
+        found = re.search(r"(.+), *([0-9.]+)", subprocess.run(query, capture_output=True, text=True, timeout=4).stdout)
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    return (found[1], found[2]) if found else None
+
+
+def _why_torch_finds_none() -> str | None:
+    if (installed := _installed_gpu()) is None:
+        return None
+    (name, driver), built = installed, torch.version.cuda
+    if built is None:
+        return f"{name} is here, but torch {torch.__version__} is built for CPUs alone. Install a CUDA build of torch"
+    if int(driver.partition(".")[0]) < (least := _LEAST_DRIVER.get(built.partition(".")[0], 0)):
+        return (
+            f"{name} is here with driver {driver}, but this torch is built for CUDA {built}, which needs driver"
+            f" {least} or later. Update the driver, or {_OLDER_TORCH}"
+        )
+    return f"{name} is here, but torch cannot start CUDA {built}. Check CUDA_VISIBLE_DEVICES, and Docker's --gpus"
+
+
+def _why_unusable(gpu: torch.device) -> str | None:
+    """torch calls a GPU available even if it has no code for it."""
+    major, minor = torch.cuda.get_device_capability(gpu)
+    oldest = min((int(re.sub(r"\D", "", name)) for name in torch.cuda.get_arch_list() if "_" in name), default=0)
+    if 10 * major + minor < oldest:
+        return (
+            f"{describe(gpu)} has compute capability {major}.{minor}, and this torch needs {oldest / 10} or later."
+            f" Use a newer GPU, or {_OLDER_TORCH}"
+        )
+    try:
+        (torch.ones(1, device=gpu) + 1).item()
+    except RuntimeError as error:
+        return f"{describe(gpu)} does not run torch's code ({first_line(error)}). Check it with nvidia-smi"
+    return None
+
 
 def choose_device(name: str, local_rank: int | None = None) -> torch.device:
     """Under torchrun each rank takes the GPU of its own number."""
     DEVICE_NAME.check("device", name)
-    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if name == "cpu" or (name == "auto" and not gpus):
+    if name == "cpu":
         return torch.device("cpu")
-    if not gpus:
-        raise InputError(f"device is {name}, but torch {torch.__version__} finds no GPU. Use device=cpu or auto.")
-    index = int(name.partition(":")[2] or 0) + (local_rank or 0)
-    if index >= gpus:
-        raise InputError(f"device={name} asks for cuda:{index} here, but the GPUs are cuda:0 to cuda:{gpus - 1}.")
-    return torch.device("cuda", index)
+    with warnings.catch_warnings(action="ignore"):  # torch's own words on these faults name no remedy
+        gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        gpu = torch.device("cuda", int(name.partition(":")[2] or 0) + (local_rank or 0))
+        if gpus and gpu.index >= gpus:
+            raise InputError(f"device={name} asks for {gpu} here, but the GPUs are cuda:0 to cuda:{gpus - 1}.")
+        fault = _why_unusable(gpu) if gpus else _why_torch_finds_none()
+    if gpus and not fault:
+        return gpu
+    if name != "auto":
+        raise InputError(
+            f"device is {name}, but {fault or f'torch {torch.__version__} finds no GPU'}. Or use device=cpu."
+        )
+    if fault:
+        say_once(logging.WARNING, f"Running on the CPU. {fault}.")
+    return torch.device("cpu")
 
 
 def describe(device: torch.device) -> str:
@@ -40,49 +97,21 @@ def describe(device: torch.device) -> str:
         return torch.cuda.get_device_name(device)
     cpuinfo = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    return f"{found[1] if found else platform.processor() or platform.machine()}, {torch.get_num_threads()} threads"
-
-
-def free_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return min([psutil.virtual_memory().available, *_cgroup_limits()])
-
-
-def _cgroup_limits() -> list[int]:
-    """Containers and Slurm give a job less than the machine has."""
-    membership = Path("/proc/self/cgroup")
-    limits = []
-    for line in membership.read_text().splitlines() if membership.exists() else []:
-        _, controller, group = line.split(":", 2)
-        name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
-        inner = Path(group.lstrip("/"))
-        for folder in (inner, *inner.parents) if name else ():
-            try:
-                limits.append(int(Path("/sys/fs/cgroup", controller, folder, str(name)).read_text()))
-            except (OSError, ValueError):  # absent, or "max"
-                continue
-    return limits
+    return found[1] if found else platform.processor() or platform.machine()
 
 
 def out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
 
 
-@functools.cache
 def _compiler_fault(device: torch.device) -> str | None:
-    """Only compiling something shows that the compiler, its headers and its cache all work."""
-    try:
-        torch.compile(lambda values: values + 1, fullgraph=True)(torch.zeros(32, device=device))
-    except Exception as error:
-        return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+    if device.type != "cuda":
+        return (fault := compiler.fault()) and f"no working C++ compiler ({fault}). Install g++ or clang++, or set CXX"
+    if importlib.util.find_spec("triton") is None:
+        return "no Triton, which compiles for the GPU. Install the triton package"
+    if not any(map(shutil.which, (os.environ.get("CC", ""), "gcc", "clang"))):
+        return "no C compiler, which Triton needs for its launcher. Install gcc, or set CC"
     return None
-
-
-@functools.cache
-def _say_once(level: int, message: str) -> None:
-    log.log(level, message)
 
 
 def should_compile(mode: bool | str, pays: bool, device: torch.device) -> bool:
@@ -90,11 +119,11 @@ def should_compile(mode: bool | str, pays: bool, device: torch.device) -> bool:
     if mode is False:
         return False
     if mode == "auto" and not pays:
-        _say_once(logging.INFO, "Running eagerly: this job is too short to pay for compiling.")
+        say_once(logging.INFO, "Running eagerly: this job is too short to pay for compiling.")
         return False
     fault = _compiler_fault(device)
     if fault and mode is True:
-        raise InputError(f"compile is true, but that needs a working C++ compiler ({fault}). Or use compile=false.")
+        raise InputError(f"compile is true, but there is {fault}. Or use compile=false.")
     if fault:
-        _say_once(logging.WARNING, f"Running eagerly, which is slower: no working C++ compiler ({fault}).")
+        say_once(logging.WARNING, f"Running eagerly, which is slower, as there is {fault}.")
     return not fault

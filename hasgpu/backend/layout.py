@@ -1,9 +1,10 @@
-"""The axes of every tensor inside a search, and reductions over them.
+"""The axes of every tensor inside a search, and the operations that move values along them.
 
 All are [drop, task, device, individual], with size 1 where an axis does not apply, so everything
 broadcasts. The individual is innermost because that is the axis the compiler vectorises.
 """
 
+import contextvars
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,32 +13,42 @@ from torch import Tensor
 
 DROP, TASK, DEVICE, INDIVIDUAL = range(4)
 
-# Up to here, compiled code compares every pair of devices faster than it scatters them into groups.
-PAIRWISE_DEVICES = 64
-
 Tree = TypeVar("Tree")
 
+FOR_INDUCTOR = contextvars.ContextVar("whether the code is being traced for Inductor", default=False)
 
-def map_tensors(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
-    """Apply a function to each tensor in nested (named) tuples."""
+# The CPU's compiler has a rule of its own for each function that is marked so, in native/rules.py.
+_primitive = torch.overrides.wrap_torch_function(lambda *arguments: arguments)
+
+
+def map_tensors(function: Callable[[Any], Any], tree: Any, kind: type = Tensor) -> Any:
+    """Apply a function to each tensor, or each `kind`, in nested (named) tuples."""
     if not isinstance(tree, tuple):
-        return function(tree) if isinstance(tree, Tensor) else tree
-    mapped = [map_tensors(function, branch) for branch in tree]
+        return function(tree) if isinstance(tree, kind) else tree
+    mapped = [map_tensors(function, branch, kind) for branch in tree]
     return tree._make(mapped) if hasattr(tree, "_make") else tuple(mapped)
 
 
-def tensors_in(tree: object) -> list[Tensor]:
-    if isinstance(tree, tuple):
-        return [tensor for branch in tree for tensor in tensors_in(branch)]
-    return [tree] if isinstance(tree, Tensor) else []
+def leaves_of(tree: object) -> list[Any]:
+    if not isinstance(tree, tuple):
+        return [tree]
+    leaves = []
+    for branch in tree:
+        leaves += leaves_of(branch) if isinstance(branch, tuple) else [branch]
+    return leaves
 
 
-def with_tensors(tree: Tree, tensors: list[Tensor]) -> Tree:
+def tensors_in(tree: object, kind: type = Tensor) -> list[Any]:
+    return [leaf for leaf in leaves_of(tree) if isinstance(leaf, kind)]
+
+
+def with_tensors(tree: Tree, tensors: list[Any], kind: type = Tensor) -> Tree:
     """The inverse of tensors_in."""
     remaining = iter(tensors)
-    return map_tensors(lambda _: next(remaining), tree)
+    return map_tensors(lambda _: next(remaining), tree, kind)
 
 
+@_primitive
 def positions(like: Tensor, axis: int) -> Tensor:
     """0, 1, 2, ... along one axis of `like`."""
     shape = [1] * like.dim()
@@ -45,16 +56,26 @@ def positions(like: Tensor, axis: int) -> Tensor:
     return torch.arange(like.shape[axis], device=like.device).view(shape)
 
 
+@_primitive
 def take(values: Tensor, axis: int, index: Tensor) -> Tensor:
     """torch.gather, broadcasting over the other axes."""
     shape = [a if b == 1 else b for a, b in zip(values.shape, index.shape, strict=True)]
     shape[axis] = -1
-    return values.expand(shape).gather(axis, index.expand(shape))
+    return values.expand(shape).gather(axis, index.to(torch.int64).expand(shape))
 
 
+@_primitive
+def neighbours(values: Tensor) -> Tensor:
+    """Each individual's value at the one half a population away. The last of an odd number is its own."""
+    half = values.shape[INDIVIDUAL] // 2
+    swapped = values[..., : 2 * half].unflatten(INDIVIDUAL, (2, half)).flip(INDIVIDUAL).flatten(INDIVIDUAL)
+    return torch.cat([swapped, values[..., -1:]], INDIVIDUAL) if values.shape[INDIVIDUAL] % 2 else swapped
+
+
+@_primitive
 def stored(values: Tensor) -> Tensor:
     """Have the compiler compute this once, not again inside each loop that reads it."""
-    return values.as_strided(values.shape, values.stride()) if torch.compiler.is_compiling() else values
+    return values.as_strided(values.shape, values.stride()) if FOR_INDUCTOR.get() else values
 
 
 def at_most(values: Tensor, high: Tensor | float) -> Tensor:
@@ -78,12 +99,13 @@ def over_tasks(values: Tensor) -> Tensor:
     return sum(others, first)
 
 
+@_primitive
 def total(values: Tensor, axis: int) -> Tensor:
     """A sum that keeps its axis, and whose rounding does not depend on the other drops in the batch.
 
     Eager torch.sum picks its order from the whole shape and the thread count. A compiled kernel has one.
     """
-    if torch.compiler.is_compiling():
+    if FOR_INDUCTOR.get():
         return values.sum(axis, keepdim=True)
     while (size := values.shape[axis]) > 1:
         half = size // 2
@@ -98,14 +120,44 @@ def mean(values: Tensor, axis: int) -> Tensor:
     return total(values, axis) / values.shape[axis]
 
 
-def group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
-    """Sum integers into groups along the device axis. Integers add to the same result in any order."""
+def _empty_groups(values: Tensor, groups: int) -> Tensor:
     shape = list(values.shape)
     shape[DEVICE] = groups
-    return values.new_zeros(shape).scatter_add(DEVICE, group, values)
+    return values.new_zeros(shape)
 
 
-def total_over_group(values: Tensor, group: Tensor) -> Tensor:
-    """For each device, the sum over the devices in its group, by comparing every pair."""
-    together = group[:, :, :, None] == group[:, :, None]
-    return total(torch.where(together, values[:, :, None], 0), DEVICE + 1).squeeze(DEVICE + 1)
+def _group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    """Sum integers into groups along the device axis. Integers add to the same result in any order."""
+    return _empty_groups(values, groups).scatter_add(DEVICE, group, values)
+
+
+@_primitive
+def group_sum(values: Tensor, group: Tensor, groups: int, most: Tensor) -> Tensor:
+    """Sum floats into groups, in fixed point. No sum is further from 0 than `most`."""
+    unit = at_least(most, 1e-20) * 2.0**-44
+    return _group_total((values / unit).to(torch.int64), group.to(torch.int64), groups).to(values.dtype) * unit
+
+
+@_primitive
+def group_highest(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    """The highest value in each group, and at least 0."""
+    return _empty_groups(values, groups).scatter_reduce(DEVICE, group.to(torch.int64), values, "amax")
+
+
+@_primitive
+def heads_and_load(load: Tensor, group: Tensor, groups: int, most: Tensor) -> tuple[Tensor, Tensor]:
+    """For each device, the number of devices in its group, and the sum of their loads, which is at most `most`."""
+    # Fixed point is exact in any order, and so repeatable on CUDA too.
+    exact, index = load.dtype == torch.float64, group.to(torch.int64)
+    unit = most * (2.0**-61 if exact else 2.0**-44)
+    units = (load / unit).to(torch.int64)
+
+    def summed(values: Tensor) -> Tensor:
+        return _group_total(values, index, groups).gather(DEVICE, index)
+
+    if exact:
+        heads, units = summed(torch.ones_like(units)), summed(units)
+    else:  # float32 leaves room to count heads in the low bits of the same sum
+        packed = stored(summed((units << 18) + 1))
+        heads, units = (packed & (2**18 - 1)).to(torch.int32), packed >> 18
+    return heads.to(load.dtype), units.to(load.dtype) * unit

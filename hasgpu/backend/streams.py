@@ -69,4 +69,4 @@ def uniform64(key: Key, row: Tensor | int, column: Tensor | int) -> Tensor:
 
 def below(count: Tensor | int, draw: Tensor) -> Tensor:
     """A whole number from 0 to count - 1, from a draw in [0, 1)."""
-    return (draw * count).to(torch.int64)
+    return (draw * count).to(torch.int32)

@@ -66,7 +66,7 @@ def exact_bounds(scenario: Scenario, decision: Decision, theta: float = THETA) -
 
     A stray fraction of a bit would break C5, or wait for a whole server.
     """
-    decision = decision._map(lambda values: values.detach().to(scenario.gain.device, torch.float64))
+    decision = decision._in_float64(scenario)
 
     def snap(values: Tensor, high: Tensor) -> Tensor:
         values = torch.where(values == torch.tensor(theta, dtype=torch.float32).item(), theta, values)
@@ -74,7 +74,7 @@ def exact_bounds(scenario: Scenario, decision: Decision, theta: float = THETA) -
 
     offloaded = snap(decision.offloaded_bits, scenario.task_bits)
     return Decision(
-        station=decision.station.to(torch.int64),
+        station=decision.station,
         power_w=snap(decision.power_w, scenario.max_power_w),
         offloaded_bits=offloaded,
         forwarded_bits=snap(decision.forwarded_bits, offloaded),

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar
 
+import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
@@ -31,6 +32,11 @@ class Decision(Batch):
     offloaded_bits: Float[Tensor, "drop device task"]  # d bar
     forwarded_bits: Float[Tensor, "drop device task"]  # d hat
     macro_band_share: Float[Tensor, " drop"]  # lambda
+
+    def _in_float64(self, scenario: Scenario) -> "Decision":
+        """Beside the scenario, with whole numbers for stations."""
+        moved = self._map(lambda values: values.detach().to(scenario.gain.device, torch.float64))
+        return dataclasses.replace(moved, station=moved.station.to(torch.int64))
 
     def _pinned(self, share: float | None) -> "Decision":
         """With exactly this lambda, if one is given."""

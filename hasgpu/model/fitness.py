@@ -7,26 +7,14 @@ from torch import Tensor
 
 from hasgpu.backend.layout import (
     DEVICE,
-    PAIRWISE_DEVICES,
     at_least,
     at_most,
-    group_total,
+    heads_and_load,
     over_tasks,
-    positions,
-    stored,
-    take,
     total,
-    total_over_group,
 )
-from hasgpu.model.decision import THETA
-from hasgpu.model.network import Genes, Network
-
-LN2 = 0.6931471805599453
-
-
-def saturation(dtype: torch.dtype) -> float:
-    """Where times and costs stop growing, so that nothing is NaN and sums stay finite."""
-    return 1e30 if dtype == torch.float32 else 1e100
+from hasgpu.model import radio
+from hasgpu.model.network import Genes, Network, at_station, saturation
 
 
 class Routes(NamedTuple):
@@ -40,9 +28,8 @@ class Routes(NamedTuple):
 
 
 class Servers(NamedTuple):
-    """What each device meets at its station and at the macro cell."""
+    """The busy times that each device meets at its station and at the macro cell."""
 
-    head_count: Tensor  # the sum over m of x_mj
     small_cell_busy_s: Tensor
     macro_busy_s: Tensor
 
@@ -61,27 +48,6 @@ class Costs(NamedTuple):
     def cost(self) -> Tensor:
         """Eq. 15, and the device's penalty in eq. 17."""
         return self.local_j + self.uplink_j + self.server_j + self.backhaul_j + self.penalty
-
-
-def at_station(values: Tensor, station: Tensor) -> Tensor:
-    """One of the network's small cell fields, for each device."""
-    return values if values.shape[DEVICE] == 1 else take(values, DEVICE, station.to(torch.int64))
-
-
-def snr_per_watt(network: Network, station: Tensor) -> Tensor:
-    """h / sigma^2 between each device and the given station."""
-    return take(network.snr_per_watt, DEVICE, positions(station, DEVICE) * network.stations + station.to(torch.int64))
-
-
-def bandwidth(network: Network, on_macro: Tensor, head_count: Tensor, macro_band_share: Tensor) -> Tensor:
-    """The first factor of eq. 2 and 4: each device's band, in Hz."""
-    small_cell_hz = stored(at_least(1 - macro_band_share, THETA) * network.bandwidth_hz / network.small_cells)
-    return torch.where(on_macro, macro_band_share * network.bandwidth_hz, small_cell_hz) / head_count
-
-
-def seconds_per_bit(band_hz: Tensor, snr: Tensor) -> Tensor:
-    """1 / R of eq. 1-4. log1p, as the SNR can be below epsilon."""
-    return LN2 / at_least(band_hz * torch.log1p(snr), 1e-6 / saturation(snr.dtype))
 
 
 def route(network: Network, on_macro: Tensor, offloaded_bits: Tensor, forwarded_bits: Tensor) -> Routes:
@@ -108,32 +74,14 @@ def local_energy(network: Network, routes: Routes) -> Tensor:
     return network.device_joule_per_cycle * over_tasks(own * share * share)
 
 
-def _heads_and_load(network: Network, station: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
-    """The number of devices at each device's station, and the sum of their loads."""
-    if torch.compiler.is_compiling() and station.shape[DEVICE] <= PAIRWISE_DEVICES:
-        return total_over_group(torch.ones_like(load), station), total_over_group(stored(load), station)
+def servers(network: Network, station: Tensor, routes: Routes) -> tuple[Tensor, Servers]:
+    """The head count at each device's station, which is the sum over m of x_mj, and the servers' busy times.
 
-    # Fixed point is exact in any order, and so repeatable on CUDA too.
-    exact, index = load.dtype == torch.float64, station.to(torch.int64)
-    unit = network.all_cycles * (2.0**-61 if exact else 2.0**-44)
-    units = (load / unit).to(torch.int64)
-
-    def summed(values: Tensor) -> Tensor:
-        return group_total(values, index, network.stations).gather(DEVICE, index)
-
-    if exact:
-        heads, units = summed(torch.ones_like(units)), summed(units)
-    else:  # float32 leaves room to count heads in the low bits of the same sum
-        packed = stored(summed((units << 18) + 1))
-        heads, units = (packed & (2**18 - 1)).to(torch.int32), packed >> 18
-    return heads.to(load.dtype), units.to(load.dtype) * unit
-
-
-def servers(network: Network, station: Tensor, routes: Routes) -> Servers:
-    """Eq. 9 and 10: with proportional shares, a task with any share takes the server's whole busy time."""
-    head_count, load = _heads_and_load(network, station, cycles(network, routes.small_cell_bits))
-    return Servers(
-        head_count,
+    Eq. 9 and 10: with proportional shares, a task with any share takes the server's whole busy time.
+    """
+    own = cycles(network, routes.small_cell_bits)
+    head_count, load = heads_and_load(own, station, network.stations, network.all_cycles)
+    return head_count, Servers(
         load * at_station(network.small_cell_s_per_cycle, station),
         total(cycles(network, routes.macro_bits), DEVICE) * network.macro_s_per_cycle,
     )
@@ -171,9 +119,9 @@ def device_costs(network: Network, genes: Genes) -> Costs:
     """Eq. 1-15 and the penalty of eq. 17, for genes that keep h <= g <= d."""
     station, on_macro = genes.station, genes.station == 0
     routes = route(network, on_macro, genes.offloaded_bits, genes.forwarded_bits)
-    met = servers(network, station, routes)
-    band_hz = bandwidth(network, on_macro, met.head_count, genes.macro_band_share)
-    per_bit_s = seconds_per_bit(band_hz, genes.power_w * snr_per_watt(network, station))
+    head_count, met = servers(network, station, routes)
+    link = radio.uplink(network, station, head_count, genes.macro_band_share)
+    per_bit_s = radio.seconds_per_bit(link, genes.power_w)
     small_cell_joule = at_station(network.small_cell_joule_per_cycle, station)
     return costs_given(network, routes, met, genes.power_w, per_bit_s, small_cell_joule)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, TASK, total
+from hasgpu.backend.layout import DEVICE, TASK, take, total
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 
@@ -45,6 +45,17 @@ class Network(NamedTuple):
     @property
     def stations(self) -> int:
         return self.station_axis.shape[DEVICE]
+
+
+PER_DEVICE = (
+    "device_s_per_cycle",
+    "device_joule_per_cycle",
+    "max_power_w",
+    "penalty_per_s",
+    "deadline_s",
+    "task_bits",
+    "task_cycles_per_bit",
+)
 
 
 def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> Network:
@@ -104,3 +115,13 @@ def to_decision(genes: Genes) -> Decision:
         forwarded_bits=forwarded.transpose(1, 2).contiguous(),
         macro_band_share=share[:, 0, 0],
     )
+
+
+def saturation(dtype: torch.dtype) -> float:
+    """Where times and costs stop growing, so that nothing is NaN and sums stay finite."""
+    return 1e30 if dtype == torch.float32 else 1e100
+
+
+def at_station(values: Tensor, station: Tensor) -> Tensor:
+    """One of the network's small cell fields, for each device."""
+    return values if values.shape[DEVICE] == 1 else take(values, DEVICE, station.to(torch.int64))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from hasgpu.backend.layout import total
 from hasgpu.model.decision import Decision
-from hasgpu.model.fitness import Costs, device_costs, saturation
-from hasgpu.model.network import to_genes, to_network
+from hasgpu.model.fitness import Costs, device_costs
+from hasgpu.model.network import saturation, to_genes, to_network
 from hasgpu.model.scenario import Scenario
 
 

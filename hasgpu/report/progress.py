@@ -1,60 +1,79 @@
-"""A bar on a terminal, and plain lines in a log file."""
+"""A bar on a terminal, and plain lines in a log file. A thread keeps both alive through any long wait."""
 
 import contextlib
 import logging
 import shutil
 import sys
+import threading
 import time
-from typing import Self
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
-from tqdm import tqdm
-from tqdm.contrib.logging import logging_redirect_tqdm
-
-_LINE_EVERY_S = 15
+LINE_EVERY_S, _REDRAW_S = 15.0, 0.5
 
 
-class Progress(contextlib.ExitStack):
-    def __init__(self, total: int) -> None:
-        super().__init__()
-        self.total, self.doing = total, ""
-        self.began = time.monotonic()
-        self.paused_s, self.printed, self.printed_done = 0.0, -float("inf"), -1
-        columns, lines = shutil.get_terminal_size()  # tqdm hides in a terminal that reports no size
-        self.bar = tqdm(
-            total=total,
-            ncols=columns - 1,
-            nrows=lines,
-            bar_format="{percentage:3.0f}%|{bar:20}| {desc}",
-            disable=not (total and sys.stderr.isatty()),
-        )
-        self.left = "?"
+class Status(NamedTuple):
+    done: float  # from 0 to 1
+    left_s: float | None
+    doing: str
+
+
+def _clock(seconds: float) -> str:
+    minutes, seconds = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}" if minutes >= 60 else f"{minutes:02}:{seconds:02}"
+
+
+class Progress:
+    """Shows what `status` says, after `quiet_s`. One inside another shows nothing."""
+
+    silenced: ClassVar = False
+
+    def __init__(self, status: Callable[[], Status], quiet_s: float = 0) -> None:
+        self._status, self._quiet_s, self._began = status, quiet_s, time.monotonic()
+        self._ended, self._inner = threading.Event(), Progress.silenced
+        self._thread = threading.Thread(target=self._show, daemon=True)
 
     def __enter__(self) -> Self:
-        self.callback(self.bar.close)
-        if not self.bar.disable:
-            self.enter_context(logging_redirect_tqdm([logging.getLogger("hasgpu")]))
+        if not self._inner:
+            Progress.silenced = True
+            self._thread.start()
         return self
 
-    def _status(self) -> str:
-        return f"{tqdm.format_interval(time.monotonic() - self.began)} gone, {self.left} left; {self.doing}"
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        if not self._inner:
+            Progress.silenced = False
+            self._thread.join()
 
-    def describe(self, doing: str) -> None:
-        self.doing = doing
-        self.bar.set_description_str(self._status())
+    def _line(self) -> tuple[float, str]:
+        done, left_s, doing = self._status()
+        return (
+            done,
+            f"{_clock(time.monotonic() - self._began)} gone, {'?' if left_s is None else _clock(left_s)} left; {doing}",
+        )
 
-    def reach(self, done: int, not_counting_s: float = 0) -> None:
-        """Time spent compiling says nothing about the time that is left."""
-        if not self.total or not done:
+    def _show(self) -> None:
+        if self._ended.wait(self._quiet_s):
             return
-        now = time.monotonic()
-        self.paused_s += not_counting_s
-        self.left = tqdm.format_interval((now - self.began - self.paused_s) * (self.total - done) / done)
-        self.bar.update(done - self.bar.n)
-        self.describe(self.doing)
-        if (
-            self.bar.disable
-            and done != self.printed_done
-            and (now - self.printed > _LINE_EVERY_S or done == self.total)
-        ):
-            print(f"{done / self.total:4.0%} {self._status()}", file=sys.stderr, flush=True)
-            self.printed, self.printed_done = now, done
+        with contextlib.suppress(OSError):  # the reader has gone
+            self._draw_bar() if sys.stderr.isatty() else self._print_lines()
+
+    def _print_lines(self) -> None:
+        ended, wait_s = False, min(LINE_EVERY_S, 3.0)
+        while not ended:
+            ended, wait_s = self._ended.wait(wait_s), LINE_EVERY_S
+            print("{:4.0%} {}".format(*self._line()), file=sys.stderr, flush=True)
+
+    def _draw_bar(self) -> None:
+        from tqdm import tqdm
+        from tqdm.contrib.logging import logging_redirect_tqdm
+
+        columns, lines = shutil.get_terminal_size()  # tqdm hides in a terminal that reports no size
+        bar = tqdm(total=1, ncols=columns - 1, nrows=lines, bar_format="{percentage:3.0f}%|{bar:20}| {desc}")
+        log = logging.getLogger("hasgpu")
+        with bar, logging_redirect_tqdm([log] if log.handlers else []):
+            ended = False
+            while not ended:
+                ended = self._ended.wait(_REDRAW_S)
+                bar.n, text = self._line()
+                bar.set_description_str(text)

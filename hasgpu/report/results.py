@@ -1,10 +1,12 @@
 """What a report reads. Points are numbered in the order of the grid."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+
+if TYPE_CHECKING:  # the workers need the names here, and not pandas
+    import pandas as pd
 
 Array = np.ndarray[Any, Any]
 
@@ -46,7 +48,7 @@ class Results(abc.ABC):
     def ga_iterations(self, point: int) -> int: ...
 
     @abc.abstractmethod
-    def rows(self, point: int, solver: str) -> pd.DataFrame:
+    def rows(self, point: int, solver: str) -> "pd.DataFrame":
         """The finished drops: OUTCOMES, macro_band_share, ENERGY_PARTS and perhaps lower_bound."""
 
     @abc.abstractmethod

@@ -5,15 +5,20 @@ from typing import NamedTuple
 
 import torch
 
-from hasgpu.backend import hardware
+from hasgpu.backend import allowance
 from hasgpu.errors import InputError
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.solvers import SEARCHES
+from hasgpu.search.solvers import BOUND, CERTIFICATE, SEARCHES, is_plugin
+from hasgpu.search.structured.tuning import EFFORTS
 
-BOUND = "lower_bound"  # stands beside the solvers' names
-
-_COMPILE_SECONDS = {"has": 150, "structured": 120}
-_CACHE_GENES = 1_200_000  # about what stays in a CPU's last cache
+WORKER_BYTES = 400_000_000  # a process with torch and Numba loaded
+_CACHE_GENES = 300_000  # about what stays in a core's share of the last cache, for eager code
+_BATCH_S = 1.5  # on a CPU: longer batches lose more to a stop, and leave workers idle at the end
+_EAGER_FACTOR = 25  # on a CPU
+_LAUNCH_S = {"cpu": 4e-6, "cuda": 2e-6}  # of one eager operation; on a GPU, replayed in a graph
+_GPU_FACTOR = 30  # a GPU against one core. No GPU has been timed: this only steers compile=auto
+_COMPILE_S = {"cpu": {"has": 3, "structured": 7}, "cuda": {"has": 60, "structured": 120}}  # at three tasks
+_RUNS_SERVED = 5  # compiled code is stored, so a job need only pay a share of it
 
 
 class Size(NamedTuple):
@@ -23,26 +28,26 @@ class Size(NamedTuple):
 
 
 def bytes_per_drop(size: Size, settings: SearchSettings | None, jobs: Iterable[str]) -> int:
-    """The peak of the hungriest job, run eagerly."""
+    """The peak of the hungriest job, run eagerly. The bound takes one drop at a time, and far less than a worker."""
     devices, stations, tasks = size.devices, size.small_cells + 1, size.tasks
-    needs = {
-        "structured": devices * (tasks + 4) * 30_000,
-        BOUND: devices * tasks * 30_000 + (devices + stations) * 500_000,
-    }
+    needs = dict.fromkeys((BOUND, CERTIFICATE), devices * 60_000)
     if settings is not None:
-        history = 60 * (settings.ga_iterations + settings.pso_iterations)
+        history, effort = 60 * (settings.ga_iterations + settings.pso_iterations), EFFORTS[settings.effort]
         needs["has"] = needs["hgp"] = settings.population * (devices * (tasks + 1) * 200 + stations * 24) + history
+        needs["structured"] = (
+            devices * (min(size.small_cells, effort.small_cells) + 3) * effort.lanes * (tasks + 4) * 400
+        )
     return devices * (stations * 100 + tasks * 400) + max((needs.get(job, 0) for job in jobs), default=0)
 
 
-def drops_that_fit(size: Size, need: int, device: torch.device, sharers: int = 1) -> int:
-    """Scenarios are drawn in main memory, which `sharers` processes use, whatever device solves them."""
-    host = hardware.free_bytes(torch.device("cpu")) // sharers
+def drops_that_fit(size: Size, need: int, hardware: torch.device, sharers: int = 1, workers: int = 1) -> int:
+    """For each of the `workers` of each of the `sharers` ranks, which all use main memory. 0 if they are too many."""
+    host = allowance.free_bytes(torch.device("cpu")) // sharers
     places = [("main memory", host, need)]
-    if device.type == "cuda":
+    if hardware.type == "cuda":
         places = [
             ("main memory", host, bytes_per_drop(size, None, [])),
-            (str(device), hardware.free_bytes(device), need),
+            (str(hardware), allowance.free_bytes(hardware), need),
         ]
     for place, free, wanted in places:
         if wanted > free:
@@ -51,26 +56,45 @@ def drops_that_fit(size: Size, need: int, device: torch.device, sharers: int = 1
                 f" {wanted / 1e9:,.1f} GB, and the limit is the {free / 1e9:,.1f} GB free in {place}. Lower"
                 " scenario.devices, scenario.small_cells, scenario.tasks or search.population."
             )
-    return max(1, min(int(0.7 * free / wanted) for _, free, wanted in places))
+    places[0] = "", (host - (workers - 1) * WORKER_BYTES) // workers, places[0][2]
+    return max(int(workers == 1), min(int(0.7 * free / wanted) for _, free, wanted in places))
 
 
-def automatic_batch(size: Size, settings: SearchSettings, fitting: int, device: torch.device) -> int:
-    """A GPU wants all that fits; a CPU slows down once a population leaves its cache."""
-    if device.type == "cuda":
-        return min(fitting, 4096)
-    threads, genes = torch.get_num_threads(), size.devices * (2 * size.tasks + 2) * max(settings.population, 64)
-    return min(fitting, threads * min(max(_CACHE_GENES // 4 // genes, 1), 16))
+def seconds_per_drop(job: str, size: Size, settings: SearchSettings, compiled: bool = True) -> float:
+    """On one core. A user's solver counts as has does."""
+    tasks, factor = size.devices * (size.tasks + 1), 1 if compiled else _EAGER_FACTOR
+    if job in (BOUND, CERTIFICATE):
+        return tasks * (2e-4 if job == BOUND else 0.1)
+    if job == "structured":
+        return tasks * factor * (3e-4 if settings.effort == "normal" else 2e-2)
+    if job in SEARCHES or is_plugin(job):
+        evaluations = (1.4 if job == "hgp" else 2) * settings.ga_iterations + settings.pso_iterations + 1
+        return 4e-9 * evaluations * settings.population * tasks * factor + 1e-4
+    return 1e-4 + 1e-7 * size.devices * size.small_cells
 
 
-def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]]) -> bool:
-    """Whether these solvers, on so many drops of these sizes, save more time than compiling takes."""
+def automatic_batch(job: str, size: Size, settings: SearchSettings, hardware: torch.device, compiled: bool) -> int:
+    """A GPU wants all that fits. On a CPU, eager code slows down once a batch leaves the cache."""
+    if hardware.type == "cuda" and job not in (BOUND, CERTIFICATE):
+        return 4096
+    if is_plugin(job) or (job in SEARCHES and not compiled):
+        return min(max(_CACHE_GENES // (size.devices * (2 * size.tasks + 2) * max(settings.population, 64)), 1), 16)
+    return 1 if job == CERTIFICATE else min(max(round(_BATCH_S / seconds_per_drop(job, size, settings)), 1), 256)
+
+
+def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]], hardware: torch.device) -> bool:
+    """Whether these solvers, on so many drops of these sizes, save more time than their share of compiling.
+
+    It never looks in the cache: compiled and eager code round differently, and rows must not depend on that.
+    """
     saved, graphs = 0.0, set()
-    for solver, size, settings, drops in work:
+    for solver, size, settings, drops in (each for each in work if each[0] in SEARCHES):
+        launches = 500 * (2 * settings.ga_iterations + settings.pso_iterations)
         if solver == "structured":
-            saved += (6 + 8e-3 * size.devices * (size.tasks + 3) * drops) * (8 if settings.effort == "high" else 1)
-            graphs.add(solver)
-        elif solver in SEARCHES:
-            steps = 2 * settings.ga_iterations + settings.pso_iterations
-            saved += steps * (2e-3 + 1e-7 * settings.population * size.devices * (size.tasks + 1) * drops)
-            graphs.add("has")  # hgp shares its graphs
-    return saved > sum(_COMPILE_SECONDS[solver] for solver in graphs)
+            launches = 1_000_000 if settings.effort == "normal" else 50_000_000
+        saved += launches * _LAUNCH_S[hardware.type]
+        saved += (
+            drops * seconds_per_drop(solver, size, settings, False) / (_GPU_FACTOR if hardware.type == "cuda" else 1)
+        )
+        graphs.add((solver.replace("hgp", "has"), size.tasks, settings.population))
+    return saved * _RUNS_SERVED > sum(_COMPILE_S[hardware.type][name] * max(tasks / 3, 1) for name, tasks, _ in graphs)

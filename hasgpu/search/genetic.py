@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL, mean, stored
+from hasgpu.backend.layout import INDIVIDUAL, mean, neighbours, stored
 from hasgpu.model.fitness import fitness as evaluate
 from hasgpu.model.network import Genes
 from hasgpu.search import operators
@@ -29,7 +29,7 @@ class Rules(NamedTuple):
     adaptive_mutation: Tensor
     hgp_crossover: Tensor
     hgp_mutation: Tensor
-    guided_mutation: Tensor
+    guided_mutation: bool
     mutate_each_gene: bool
     tournament_size: int
 
@@ -50,7 +50,7 @@ class State(NamedTuple):
 
 def crossover_probability(fitness: Tensor, rules: Rules) -> Tensor:
     """Eq. 19: below the mean, the less fit the weaker of a pair, the less the pair crosses."""
-    weaker = torch.minimum(fitness, operators.neighbours(fitness))
+    weaker = torch.minimum(fitness, neighbours(fitness))
     worst, average = fitness.amin(INDIVIDUAL, keepdim=True), _mean(fitness)
     adaptive = torch.where(
         weaker < average, rules.crossover_unfit * (weaker - worst) / (average - worst), rules.crossover_fit
@@ -69,7 +69,7 @@ def mutation_probability(fitness: Tensor, rules: Rules) -> Tensor:
 def guided_probability(spread: Tensor, rules: Rules) -> Tensor:
     """Eq. 28: the lower the diversity y, the more the population mutates."""
     otherwise = torch.where(spread < rules.diversity_high, rules.guided_rate_middle, rules.guided_rate_high)
-    return torch.where(spread < rules.diversity_low, rules.guided_rate_low, otherwise) * rules.guided_mutation
+    return torch.where(spread < rules.diversity_low, rules.guided_rate_low, otherwise)
 
 
 def _mean(fitness: Tensor) -> Tensor:
@@ -83,13 +83,13 @@ def _fittest(genes: Genes, fitness: Tensor) -> tuple[Genes, Tensor]:
     return pick(genes, individual), best_fitness
 
 
-def init(constants: Constants, population: int) -> tuple[State, Tensor]:
+def init(constants: Constants, individuals: Tensor) -> tuple[State, Tensor]:
     """Lines 2-7."""
     problem = constants.problem
-    genes = operators.initialise(constants.key, problem, population)
+    genes = operators.initialise(constants.key, problem, individuals)
     fitness = evaluate(problem.network, genes)
     best, best_fitness = _fittest(genes, fitness)
-    state = State(genes, fitness, best, best_fitness, constants.key.row.new_zeros(()))
+    state = State(genes, fitness, best, best_fitness, torch.zeros_like(constants.key.row))
     return state, metrics(best_fitness, fitness, diversity(genes, problem.diagonal))
 
 
@@ -100,13 +100,13 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
     selecting, guiding, crossing, mutating = (streams.part(key, use) for use in range(4))
 
     genes, fitness = operators.select(selecting, state.genes, state.fitness, rules.tournament_size)
-    genes, _ = operators.keep_best(genes, fitness, state.best, state.best_fitness)
+    genes, fitness = operators.keep_best(genes, fitness, state.best, state.best_fitness)
     genes = Genes(*map(stored, genes))
     spread = diversity(genes, problem.diagonal)
-    # HGP goes through this too, at a rate of 0: a graph of its own takes longer to compile than it saves.
-    genes = operators.mutate(guiding, genes, guided_probability(spread, rules), problem, rules.mutate_each_gene)
-    genes = Genes(*map(stored, genes))
-    fitness = evaluate(problem.network, genes)
+    if rules.guided_mutation:
+        genes = operators.mutate(guiding, genes, guided_probability(spread, rules), problem, rules.mutate_each_gene)
+        genes = Genes(*map(stored, genes))
+        fitness = evaluate(problem.network, genes)
     genes = operators.cross(crossing, genes, stored(crossover_probability(fitness, rules)))
     genes = operators.mutate(
         mutating, genes, stored(mutation_probability(fitness, rules)), problem, rules.mutate_each_gene

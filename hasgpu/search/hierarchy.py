@@ -18,13 +18,14 @@ from hasgpu.search.settings import HAS_PARTS, SearchSettings
 
 def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> tuple[Decision, Tensor]:
     """The best decision, and METRICS as [drop, metric, iteration] with the first population at 0."""
-    device = engine.device
+    device = engine.hardware
     problem, drop = make_problem(scenario, settings, device), scenario.drop.to(device).view(-1, 1, 1, 1)
 
     breeding = genetic.Constants(
         problem, rules_from(genetic.Rules, settings, device), streams.make_key(seed, "ga", drop)
     )
-    population, start = genetic.init(breeding, settings.population)
+    individuals = torch.arange(settings.population, device=device).view(1, 1, 1, -1)
+    population, start = engine.call(genetic.init, breeding, individuals)
     population, coarse = engine.iterate(genetic.step, population, breeding, settings.ga_iterations)
 
     flying = swarm.Constants(problem, rules_from(swarm.Rules, settings, device), streams.make_key(seed, "pso", drop))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, positions, stored, take
+from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, neighbours, positions, stored, take
 from hasgpu.backend.streams import Key
 from hasgpu.model.network import Genes
 from hasgpu.search.problem import Problem, choose, clip, gene_numbers, pick
@@ -15,10 +15,9 @@ def draws(key: Key, count: int, individuals: Tensor) -> Tensor:
     return stored(streams.uniform(key, torch.arange(count, device=individuals.device).view(1, -1, 1, 1), individuals))
 
 
-def initialise(key: Key, problem: Problem, population: int) -> Genes:
-    """Eq. 18."""
+def initialise(key: Key, problem: Problem, individuals: Tensor) -> Genes:
+    """Eq. 18, for the individuals with these numbers."""
     high, power = problem.high, problem.high.power_w
-    individuals = torch.arange(population, device=power.device)
     shapes = (power, power, high.offloaded_bits, high.forwarded_bits, high.macro_band_share)
     b, q, g, h, v = (streams.uniform(key, gene_numbers(like) * 16 + n, individuals) for n, like in enumerate(shapes))
     offloaded = g * high.offloaded_bits
@@ -43,19 +42,12 @@ def keep_best(genes: Genes, fitness: Tensor, best: Genes, best_fitness: Tensor) 
     return choose(replaced, best, genes), torch.where(replaced, best_fitness, fitness)
 
 
-def neighbours(values: Tensor) -> Tensor:
-    """Each individual's value at its neighbour. The last of an odd number is its own.
+def cross(key: Key, genes: Genes, probability: Tensor) -> Genes:
+    """Neighbours swap the genes between two cut points. G and H share theirs, so h <= g still holds.
 
     Neighbours (0, 1), (2, 3), ... are stored half a population apart, so that a swap moves whole
     vectors. Tournaments fill each place independently, so the order of places means nothing.
     """
-    half = values.shape[INDIVIDUAL] // 2
-    swapped = values[..., : 2 * half].unflatten(INDIVIDUAL, (2, half)).flip(INDIVIDUAL).flatten(INDIVIDUAL)
-    return torch.cat([swapped, values[..., -1:]], INDIVIDUAL) if values.shape[INDIVIDUAL] % 2 else swapped
-
-
-def cross(key: Key, genes: Genes, probability: Tensor) -> Genes:
-    """Neighbours swap the genes between two cut points. G and H share theirs, so h <= g still holds."""
     place = positions(probability, INDIVIDUAL)
     chance, first, second = draws(key, 9, torch.minimum(place, neighbours(place))).split([1, 4, 4], TASK)
     second = stored(torch.where(chance < probability, second, first))

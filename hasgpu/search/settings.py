@@ -22,6 +22,7 @@ class SearchSettings(Settings):
     macro_band_share: float | None = BAND_SHARE.optional().field()
     theta: float = number(THETA, 1e-15).field()
     effort: str = one_of("normal", "high").field()
+    exact_zeros: bool = SWITCH.field()
 
     tournament_size: int = whole(1, 16).field()
     crossover_unfit: float = SHARE.field()

@@ -1,6 +1,7 @@
 """Every solver by name."""
 
 import dataclasses
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,7 +15,15 @@ from hasgpu.search.problem import METRICS
 from hasgpu.search.settings import BAND_SHARE, SearchSettings
 from hasgpu.search.structured.solver import structured
 
-SEARCHES = {"has": hierarchy.has, "hgp": hierarchy.hgp, "structured": structured}
+SEARCHES: dict[str, Callable[..., tuple[Decision, Tensor]]] = {
+    "has": hierarchy.has,
+    "hgp": hierarchy.hgp,
+    "structured": structured,
+}
+BOUND, CERTIFICATE = "lower_bound", "certificate"  # stand beside the solvers' names; the second is at high effort
+
+# Raise one whenever a method's results change by more than rounding. All others, and users' solvers, are at 1.
+VERSIONS = {"structured": 2, BOUND: 2}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,18 +68,21 @@ def variants(names: list[str], settings: SearchSettings) -> list[str]:
     return list(dict.fromkeys(variant for name in names for variant in spelled(name)))
 
 
-def run_solver(name: str, scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> Solution:
+def run_solver(
+    name: str, scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, start: Decision | None = None
+) -> Solution:
     """The decision is in float64, on the device that the scenario is on."""
     pinned = settings.macro_band_share
     if name in SEARCHES:
         callers_dtype = torch.get_default_dtype()
         torch.set_default_dtype(torch.float32)  # what a step's bare numbers become
         try:
-            decision, history = SEARCHES[name](scenario, settings, seed, engine)
+            with engine.solving(lambda rehearsal: SEARCHES[name](scenario[0], settings, seed, rehearsal)):
+                decision, history = SEARCHES[name](scenario, settings, seed, engine, *[start] * (start is not None))
         finally:
             torch.set_default_dtype(callers_dtype)
         return Solution(decision, dict(zip(METRICS, history.to(scenario.gain.device).unbind(1), strict=True)))
     if is_plugin(name):
-        return Solution(plugins.run(name, scenario, seed, pinned, engine.device), {})
+        return Solution(plugins.run(name, scenario, seed, pinned, engine.hardware), {})
     policy = baselines.cmt if name == "cmt" else baselines.cm
     return Solution(policy(scenario, pinned or _cm_share(name) or 1.0), {})

@@ -1,4 +1,4 @@
-"""The finished batches of a run: batches/<point>/<solver>/<start>-<stop>.safetensors."""
+"""The finished batches of a run: batches/<point>/<method>/<start>-<stop>.safetensors."""
 
 import logging
 import re
@@ -23,21 +23,29 @@ class Job(NamedTuple):
 
 
 class Batches:
-    def __init__(self, run_folder: Path) -> None:
-        self.root = run_folder / "batches"
+    def __init__(self, run_folder: Path, renamed: dict[str, str]) -> None:
+        """`renamed` has the folder of each method that is past its first version."""
+        self.root, self._renamed = run_folder / "batches", renamed
+
+    def _folder(self, point: int, solver: str) -> Path:
+        return self.root / str(point) / self._renamed.get(solver, solver)
 
     def _path(self, job: Job) -> Path:
-        return self.root / str(job.point) / job.solver / f"{job.start}-{job.stop}.safetensors"
+        return self._folder(job.point, job.solver) / f"{job.start}-{job.stop}.safetensors"
 
     def save(self, job: Job, content: dict[str, Tensor]) -> None:
         tensors.save(self._path(job), content)
 
     def any_of(self, solver: str) -> bool:
-        return any(self.root.glob(f"*/{solver}/*.safetensors"))
+        return any(self.root.glob(f"*/{self._renamed.get(solver, solver)}/*.safetensors"))
+
+    def changed_since(self, point: int, solver: str, moment: float) -> bool:
+        folder = self._folder(point, solver)
+        return folder.is_dir() and folder.stat().st_mtime >= moment
 
     def read(self, point: int, solver: str, warn: bool = False) -> Iterator[tuple[Job, dict[str, Tensor]]]:
         """The sound batches, in the order of their drops, with no drop twice."""
-        names = (path.stem for path in (self.root / str(point) / solver).glob("*.safetensors"))
+        names = (path.stem for path in self._folder(point, solver).glob("*.safetensors"))
         spans = sorted((int(m[1]), int(m[2])) for name in names if (m := re.fullmatch(r"([0-9]+)-([0-9]+)", name)))
         reached = 0
         for start, stop in spans:

@@ -12,9 +12,11 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from hasgpu import limits
+from hasgpu.backend.allowance import WORKERS
 from hasgpu.backend.hardware import COMPILE_MODE, DEVICE_NAME
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.model.drops import DropSettings
+from hasgpu.search.bound import EFFORT
 from hasgpu.search.settings import SearchSettings
 from hasgpu.settings import PATH, SEED, SWITCH, Rule, Settings, list_of, number, one_of, unknown_key, whole
 
@@ -33,10 +35,12 @@ class RunSettings(Settings):
     seed: int = SEED.field()
     drops: int = _COUNT.field()
     batch_size: int | str = Rule(f"auto or {_COUNT.wanted}", lambda v: v == "auto" or _COUNT.accepts(v)).field()
+    workers: int | str = WORKERS.field()
     solvers: list[str] = list_of(
         _NAME, "a list such as [has,cmt], with no repeats", lambda v: 0 < len(set(v)) == len(v)
     ).field()
     lower_bound: bool = SWITCH.field()
+    bound_effort: str = EFFORT.field()
     output_dir: str = dataclasses.replace(PATH, wanted="the path of a folder").field()
 
 
@@ -145,6 +149,20 @@ def _axes(sweep: object, kinds: dict[str, type[Settings]]) -> dict[str, list[Any
     if (points := math.prod(map(len, axes.values()))) > limits.GRID_POINTS:
         raise InputError(f"sweep: the grid has at least {points:,} points; the limit is {limits.GRID_POINTS:,}.")
     return axes
+
+
+def _with_later_keys(config: Mapping[str, Any]) -> dict[str, Any]:
+    search = config.get("search")
+    return (
+        {"workers": "auto", "bound_effort": "normal"}
+        | dict(config)
+        | {"search": {"exact_zeros": False} | search if isinstance(search, dict) else search}
+    )
+
+
+def stored_study(config: Mapping[str, Any]) -> Study:
+    """Keys that came after a run was stored get the values that it ran with. Its own record stays as it is."""
+    return dataclasses.replace(study_from(_with_later_keys(config)), config=dict(config))
 
 
 def study_from(config: Mapping[str, Any]) -> Study:

@@ -3,24 +3,28 @@
 import contextlib
 import dataclasses
 import json
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import yaml
 
+from hasgpu.backend import locks
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files import documents, storage, tensors
 from hasgpu.search import plugins, solvers
-from hasgpu.search.budget import BOUND
+from hasgpu.search.solvers import BOUND, CERTIFICATE
 from hasgpu.study.batches import Batches
-from hasgpu.study.config import PATH_KEYS, Study, study_from
+from hasgpu.study.config import PATH_KEYS, Study, stored_study
 from hasgpu.study.sources import Source
+
+log = logging.getLogger(__name__)
 
 FORMAT = "hasgpu-run/1"
 MANIFEST = "run.json"
 _LOCK = ".lock"
+_RECORD = ("device_type", "compiled", "solver_code", "attempts", "methods")
 
 
 @dataclasses.dataclass
@@ -32,10 +36,18 @@ class Run:
     compiled: bool
     solver_code: dict[str, str]  # a fingerprint of each solver that a user wrote
     attempts: list[dict[str, Any]]  # for each start: the command, versions, hardware and timings
+    methods: dict[str, int]  # the version of each solver and of the bound; 1 if it is not there
 
     @property
     def batches(self) -> Batches:
-        return Batches(self.path)
+        renamed = {name: f"{name}@{version}" for name, version in self.methods.items() if version > 1}
+        if self.study.run.bound_effort == "high":
+            renamed[BOUND] = f"{CERTIFICATE}@{self.methods.get(BOUND, 1)}"
+        return Batches(self.path, renamed)
+
+    def kind_of(self, job: str) -> str:
+        """For estimates of time, in which the bound at high effort is another job."""
+        return CERTIFICATE if job == BOUND and self.study.run.bound_effort == "high" else job
 
     def solvers_at(self, point: int) -> list[str]:
         return solvers.variants(self.study.run.solvers, self.study.points[point].search)
@@ -45,7 +57,7 @@ class Run:
 
     def save(self) -> None:
         manifest = {"format": FORMAT, "config": self.study.config, "inputs": [source.digest for source in self.sources]}
-        manifest |= {name: getattr(self, name) for name in ("device_type", "compiled", "solver_code", "attempts")}
+        manifest |= {name: getattr(self, name) for name in _RECORD}
         for digest, inputs in {source.digest: source.inputs for source in self.sources if source.inputs}.items():
             if tensors.load(_inputs_path(self.path, digest)) is None:
                 tensors.save(_inputs_path(self.path, digest), inputs)
@@ -60,7 +72,7 @@ def _inputs_path(folder: Path, digest: str) -> Path:
 def _read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {MANIFEST}.")
-    manifest = documents.read_document(folder / MANIFEST, FORMAT)
+    manifest = {"methods": {}} | documents.read_document(folder / MANIFEST, FORMAT)
     kinds = {
         "config": dict,
         "inputs": list,
@@ -68,16 +80,20 @@ def _read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
         "compiled": bool,
         "solver_code": dict,
         "attempts": list,
+        "methods": dict,
     }
     with naming(f"{folder / MANIFEST} is damaged"):
         for name, kind in kinds.items():
             if not isinstance(manifest.get(name), kind):
                 raise InputError(f"{name} is {shown(manifest.get(name))}. Restore the file, or use another folder.")
-        study = study_from(manifest["config"])
+        study = stored_study(manifest["config"])
         sound = all(isinstance(digest, str) and (digest.isalnum() or not digest) for digest in manifest["inputs"])
         sound &= all(isinstance(attempt, dict) for attempt in manifest["attempts"])
+        sound &= all(type(version) is int for version in manifest["methods"].values())
         if not sound or len(manifest["inputs"]) != len(study.points):
-            raise InputError("its inputs or attempts do not fit its config. Restore the file, or use another folder.")
+            raise InputError(
+                "its inputs, attempts or methods do not fit its config. Restore the file, or use another folder."
+            )
     return manifest, study
 
 
@@ -91,28 +107,25 @@ def open_run(path: storage.PathLike) -> Run:
             f"{_inputs_path(folder, digest)} is absent or damaged. Repeat the run's command to restore it."
         )
     sources = [Source(p.scenario, inputs.get(d) or {}) for p, d in zip(study.points, manifest["inputs"], strict=True)]
-    return Run(folder, study, sources, *(manifest[k] for k in ("device_type", "compiled", "solver_code", "attempts")))
+    return Run(folder, study, sources, *(manifest[k] for k in _RECORD))
 
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """One job at a time. The system frees the lock when its process dies, however it dies."""
-    lock = filelock.FileLock(folder / _LOCK, timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if not (folder / MANIFEST).exists():
-            _require_unused(folder)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another job is working in output_dir {folder}. Wait for it, or use another folder."
-        ) from None
-    except OSError as error:
-        raise storage.unwritable(f"output_dir {folder}", error) from None
-    try:
+    """One job at a time. The lock does not outlive its process, however that dies."""
+    with contextlib.ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not (folder / MANIFEST).exists():
+                _require_unused(folder)
+            stack.enter_context(locks.held(folder / _LOCK, 0))
+        except TimeoutError:
+            raise InputError(
+                f"Another job is working in output_dir {folder}. Wait for it, or use another folder."
+            ) from None
+        except OSError as error:
+            raise storage.unwritable(f"output_dir {folder}", error) from None
         yield
-    finally:
-        lock.release()
 
 
 def _require_unused(folder: Path) -> None:
@@ -139,39 +152,63 @@ def continued(run: Run) -> Run:
     if not (run.path / MANIFEST).exists():
         return run
     manifest, before = _read_manifest(run.path)
+    stored = dataclasses.replace(run, study=before, methods=manifest["methods"])
     old = _identity(before) | {"device": manifest["device_type"], "compile": manifest["compiled"]}
     new = _identity(run.study) | {"device": run.device_type, "compile": run.compiled}
     if old["scenario.kind"] != new["scenario.kind"]:
         old, new = ({"scenario": keys["scenario.kind"]} for keys in (old, new))
-    changes = [f"{key} was {shown(old.get(key))} and is {shown(new[key])}" for key in new if old.get(key) != new[key]]
+    changes = [
+        f"{key} was {shown(old.get(key))} and is {shown(new[key])}"
+        for key in new
+        if old.get(key) != new[key] and not _came_later(key, old, run.study)
+    ]
     if not changes and manifest["inputs"] != [source.digest for source in run.sources]:
         paths = [key for key in PATH_KEYS if key.removeprefix("scenario.") in run.study.config["scenario"]]
         changes.append(f"the content of {' or '.join(paths)} differs")
     if run.study.run.drops < before.run.drops:
         changes.append(f"drops was {before.run.drops} and is {run.study.run.drops}")
-    if dropped := [
-        name for name in before.run.solvers if name not in run.study.run.solvers and _ran(run, before, name)
-    ]:
+    if dropped := [name for name in before.run.solvers if name not in run.study.run.solvers and _ran(stored, name)]:
         changes.append(f"solvers lacks {', '.join(dropped)}")
-    if before.run.lower_bound and not run.study.run.lower_bound and run.batches.any_of(BOUND):
-        changes.append("lower_bound was true and is false")
+    if before.run.lower_bound and stored.batches.any_of(BOUND):
+        if not run.study.run.lower_bound:
+            changes.append("lower_bound was true and is false")
+        elif (before.run.bound_effort, run.study.run.bound_effort) == ("high", "normal"):
+            changes.append("bound_effort was high and is normal")
     for name, code in run.solver_code.items():
         if manifest["solver_code"].get(name, code) != code and run.batches.any_of(name):
             changes.append(f"the code of {name} differs (to solve with it again, delete batches/*/{name})")
     if changes:
         raise InputError(
             f"output_dir {run.path} holds a run with other settings: {'; '.join(changes)}. A run can only gain"
-            " drops, solvers or the bound. Restore the settings, or use another folder."
+            " drops, solvers, the bound or its effort. Restore the settings, or use another folder."
         )
+    for name, version in run.methods.items():
+        if stored.methods.get(name, 1) != version and stored.batches.any_of(name):
+            log.warning(
+                "%s is now at version %d, and this run has version %d. It is computed again for all drops, so that no"
+                " table mixes the two. The old batches stay in the folder.",
+                *(name, version, stored.methods.get(name, 1)),
+            )
     return dataclasses.replace(run, attempts=manifest["attempts"] + run.attempts)
 
 
-def _ran(run: Run, before: Study, name: str) -> bool:
-    return any(map(run.batches.any_of, {v for point in before.points for v in solvers.variants([name], point.search)}))
+def _came_later(key: str, old: dict[str, Any], study: Study) -> bool:
+    """A run from before this key has a version of `structured` that is computed again anyway."""
+    return key == "search.exact_zeros" and key not in old and key not in study.sweep
 
 
-def solver_code(study: Study) -> dict[str, str]:
-    return {name: plugins.fingerprint(name) for name in study.run.solvers if solvers.is_plugin(name)}
+def _ran(run: Run, name: str) -> bool:
+    return any(
+        map(run.batches.any_of, {v for point in run.study.points for v in solvers.variants([name], point.search)})
+    )
+
+
+def new_run(
+    path: Path, study: Study, sources: list[Source], device_type: str, compiled: bool, attempt: dict[str, Any]
+) -> Run:
+    code = {name: plugins.fingerprint(name) for name in study.run.solvers if solvers.is_plugin(name)}
+    methods = {name: solvers.VERSIONS.get(name, 1) for name in study.run.solvers + [BOUND] * study.run.lower_bound}
+    return Run(path, study, sources, device_type, compiled, code, [attempt], methods)
 
 
 def remove_partial_files(folder: Path) -> None:

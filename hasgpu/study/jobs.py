@@ -1,54 +1,61 @@
 """Cutting the missing drops into batches, and computing one."""
 
 import functools
+import heapq
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from hasgpu.backend import hardware
-from hasgpu.backend.engine import Engine
+from hasgpu.backend.engine import make_engine
 from hasgpu.errors import InputError
 from hasgpu.model.outcome import costs_of, outcome_of, over_devices
 from hasgpu.model.scenario import Scenario
 from hasgpu.report.results import ENERGY_PARTS, OUTCOMES
-from hasgpu.search.bound.intervals import lower_bound
-from hasgpu.search.budget import BOUND
-from hasgpu.search.solvers import run_solver
+from hasgpu.search.bound import lower_bound
+from hasgpu.search.solvers import BOUND, run_solver
 from hasgpu.study.batches import Job
 from hasgpu.study.folder import Run
 
 log = logging.getLogger(__name__)
 
 
-def in_batches(gaps: list[Job], sizes: list[int]) -> Iterator[Job]:
+def in_batches(gaps: list[Job], sizes: list[dict[str, int]]) -> Iterator[Job]:
     """Solvers take turns on the same drops, so that a run cut short still compares them."""
 
     def cut(gap: Job) -> Iterator[Job]:
-        size = sizes[gap.point]
+        size = sizes[gap.point][gap.solver]
         return (
             gap._replace(start=start, stop=min(start + size, gap.stop)) for start in range(gap.start, gap.stop, size)
         )
 
     for _, of_point in itertools.groupby(gaps, lambda gap: gap.point):
-        yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(cut, of_point))))
+        yield from heapq.merge(*map(cut, of_point), key=lambda job: job.start)
 
 
 class Worker:
-    def __init__(self, run: Run, device: torch.device) -> None:
-        self.run, self.engine = run, Engine(device, run.compiled)
+    def __init__(self, run: Run, hardware: torch.device, tell: Callable[[float], None]) -> None:
+        """`tell` gets the share of the present job that is done."""
+        self.run, self.engine, self.tell = run, make_engine(hardware, run.compiled), tell
+        self.engine.tell = tell
         self.largest: dict[tuple[int, str], int] = {}  # the batch that fits, where a larger one did not
         self._scenario = functools.lru_cache(1)(self._draw)
 
     def _draw(self, point: int, start: int, stop: int) -> Scenario:
         return self.run.sources[point].draw(self.run.study.run.seed, start, stop)
 
+    def _bound(self, scenario: Scenario, pinned: float | None, number: int) -> float:
+        effort = self.run.study.run.bound_effort
+        return lower_bound(scenario, number, pinned, effort, lambda share: self.tell((number + share) / len(scenario)))
+
     def _compute(self, job: Job) -> dict[str, Tensor]:
         scenario, settings = self._scenario(job.point, job.start, job.stop), self.run.study.points[job.point].search
         if job.solver == BOUND:
-            return {BOUND: lower_bound(scenario.to(self.engine.device), settings.macro_band_share)}
+            bounds = [self._bound(scenario, settings.macro_band_share, number) for number in range(len(scenario))]
+            return {BOUND: torch.tensor(bounds, dtype=torch.float64)}
         solution = run_solver(job.solver, scenario, settings, self.run.study.run.seed, self.engine)
         costs = costs_of(scenario, solution.decision)
         outcome = outcome_of(scenario, costs)

@@ -8,9 +8,11 @@ import shlex
 from collections.abc import Iterator
 from typing import Any
 
+import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -24,8 +26,8 @@ log = logging.getLogger(__name__)
 
 
 def _sweep_name(_root_: DictConfig) -> str:
-    hydra: Any = _root_.hydra if "hydra" in _root_ else HydraConfig.get()
-    return str(hydra.runtime.choices.get("sweep") or "single")
+    own: Any = _root_.hydra if "hydra" in _root_ else HydraConfig.get()
+    return str(own.runtime.choices.get("sweep") or "single")
 
 
 OmegaConf.register_new_resolver("sweep_name", _sweep_name, replace=True)
@@ -38,21 +40,37 @@ def _override(key: str, text: str) -> str:
     return f"{key}='" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + (m[2] and "\\'"), text).replace("${", "\\${") + "'"
 
 
+def _asks_for_a_gpu(launcher: Any) -> bool:
+    return bool(launcher.get("gpus_per_node") or launcher.get("gpus_per_task") or "gpu" in (launcher.get("gres") or ""))
+
+
+class Announce(Callback):
+    """A launcher's jobs write to log files, so the terminal must say where those are."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        if folder := config.hydra.launcher.get("submitit_folder"):
+            log.info(
+                "Each job reports in %s/*.err, and prints its summary to *.out there.", str(folder).replace("%j", "*")
+            )
+
+
 def job(config: DictConfig) -> None:
     """One run. A launcher may call this in another process."""
     console.show_messages()
-    hydra = HydraConfig.get()
+    own = HydraConfig.get()
     values: Any = OmegaConf.to_container(config, resolve=True)
-    if hydra.mode == RunMode.MULTIRUN:
-        values["output_dir"] = os.path.relpath(hydra.runtime.output_dir)
+    if own.mode == RunMode.MULTIRUN:
+        values["output_dir"] = os.path.relpath(own.runtime.output_dir)
+    if values.get("device") == "auto" and _asks_for_a_gpu(own.launcher):
+        values["device"] = "cuda"
     study = study_from(values)
-    overrides = list(hydra.overrides.task)
+    overrides = list(own.overrides.task)
     keys = [override.lstrip("+~").partition("=")[0] for override in overrides]
     for key in set(keys) & set(study.sweep):
         log.warning("%s is an axis of the sweep, so its override has no effect. Edit the sweep to change it.", key)
 
     # Where a user's sweep file was found is part of the command.
-    found_in = [s.path for s in hydra.runtime.config_sources if s.provider == "command-line"]
+    found_in = [s.path for s in own.runtime.config_sources if s.provider == "command-line"]
     words = ["python", "-m", "hasgpu.run", *(word for path in found_in for word in ("--config-dir", path))]
     words += [override for override, key in zip(overrides, keys, strict=True) if key != "output_dir"]
 
@@ -96,7 +114,7 @@ def _plainly(error: BaseException) -> InputError:
 
 
 @contextlib.contextmanager
-def plain_errors() -> Iterator[None]:
+def _plain_errors() -> Iterator[None]:
     """Hydra prints its own tracebacks unless it is told to raise."""
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
@@ -109,3 +127,8 @@ def plain_errors() -> Iterator[None]:
         if found := re.search(r"^hasgpu\.errors\.InputError: (.*)", str(error), re.MULTILINE):  # from a launched job
             raise InputError(found[1]) from None
         raise
+
+
+def main() -> None:
+    with _plain_errors():
+        hydra.main(config_path=str(CONF_DIR), config_name="config", version_base="1.3")(job)()

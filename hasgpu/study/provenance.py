@@ -12,7 +12,7 @@ from hasgpu.backend import hardware
 
 
 def new_attempt(command: str, device: torch.device, ranks: int) -> dict[str, Any]:
-    libraries = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "scipy", "hydra-core")}
+    libraries = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "scipy", "hydra-core", "numba")}
     return {
         "command": command,
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),

@@ -1,32 +1,22 @@
 """Writes what people read in a run's folder."""
 
-import time
-
 import pandas as pd
 
 from hasgpu.files import storage
 from hasgpu.report import board, tables
 from hasgpu.report.statistics import compare, summarise
 from hasgpu.search.solvers import SEARCHES
-from hasgpu.study.batches import Job
 from hasgpu.study.folder import Run
 from hasgpu.study.stored import StoredResults
 
 
-class LiveBoard:
-    """Keeps TensorBoard current while a run goes on."""
-
-    _EVERY_S = 60
-
-    def __init__(self, run: Run) -> None:
-        self.results = StoredResults(run)
-        self.written: dict[tuple[int, str], float] = {}
-
-    def update(self, job: Job) -> None:
-        due = time.monotonic() - self.written.get(job[:2], -float("inf")) > self._EVERY_S
-        if job.solver in SEARCHES and (due or job.stop == self.results.drops):
-            board.write_solver(self.results.run.path / "tensorboard", self.results, job.point, job.solver)
-            self.written[job[:2]] = time.monotonic()
+def publish_curves(run: Run, since: float) -> None:
+    """To TensorBoard, for each search that has stored a batch since that time."""
+    results = StoredResults(run)
+    for point in range(len(run.sources)):
+        for solver in SEARCHES:
+            if run.batches.changed_since(point, solver, since):
+                board.write_solver(run.path / "tensorboard", results, point, solver)
 
 
 def publish_tables(run: Run) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -59,9 +59,15 @@ class Ranks:
             raise
         self.count("finished", 1)
 
-    def until_all_finish(self) -> Iterator[None]:
+    def wait_for_all(self) -> None:
         while self.count("finished") < self.size:
             if self._store.check(["failure"]):
                 raise InputError(self._store.get("failure").decode())
             time.sleep(0.2)
-            yield
+
+    def note(self, text: str) -> None:
+        self._store.set(f"note/{self.rank}", text)
+
+    def notes(self) -> str:
+        """What the ranks noted, without repeats."""
+        return "; ".join(dict.fromkeys(self._store.get(f"note/{rank}").decode() for rank in range(self.size)))

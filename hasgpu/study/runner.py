@@ -1,11 +1,9 @@
 """Runs a study: checks everything, computes what the folder lacks, and publishes."""
 
 import contextlib
-import itertools
 import logging
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
@@ -14,109 +12,88 @@ from hasgpu import console
 from hasgpu.backend import hardware
 from hasgpu.errors import InputError
 from hasgpu.files import storage
-from hasgpu.report.progress import Progress
-from hasgpu.search import budget, solvers
-from hasgpu.study import folder, provenance
+from hasgpu.report.progress import Progress, Status
+from hasgpu.search import solvers
+from hasgpu.study import crew, folder, plan, provenance
 from hasgpu.study.batches import Job
 from hasgpu.study.config import Study
 from hasgpu.study.folder import Run
-from hasgpu.study.jobs import Worker, in_batches
-from hasgpu.study.publish import LiveBoard, publish, publish_tables
+from hasgpu.study.jobs import in_batches
+from hasgpu.study.pace import Pace
 from hasgpu.study.ranks import Ranks
-from hasgpu.study.sources import Source, read_sources
+from hasgpu.study.sources import read_sources
 
 log = logging.getLogger(__name__)
 
-# Rough shares of the time, for the progress bar alone. A user's solver counts as has does.
-_WEIGHTS = {"structured": 250, budget.BOUND: 200, "hgp": 70, "cm": 1, "cmt": 1}
+_BOARD_EVERY_S = 60
 
 
-def _batch_sizes(study: Study, sources: list[Source], device: torch.device, ranks: Ranks) -> list[int]:
-    sizes, run = [], study.run
-    for point, source in zip(study.points, sources, strict=True):
-        need = budget.bytes_per_drop(source.size, point.search, run.solvers + [budget.BOUND] * run.lower_bound)
-        fitting = budget.drops_that_fit(source.size, need, device, ranks.local_size)
-        automatic = min(budget.automatic_batch(source.size, point.search, fitting, device), -(-run.drops // ranks.size))
-        sizes.append(automatic if isinstance(run.batch_size, str) else min(run.batch_size, fitting))
-    if isinstance(run.batch_size, int) and min(sizes) < min(run.batch_size, run.drops):
-        log.warning("batch_size=%d does not fit in free memory; batches go down to %d.", run.batch_size, min(sizes))
-    return sizes
+def _work(
+    run: Run, gaps: list[Job], sizes: list[dict[str, int]], pace: Pace, where: torch.device, between: Callable[[], None]
+) -> str:
+    queue = crew.Queue(pace.ranks.claim(in_batches(gaps, sizes)), where.type == "cuda", pace.ranks.size > 1)
+    return crew.work(run, queue, pace, where, between)
 
 
-def _compile_mode(study: Study, sources: list[Source], path: Path, device: torch.device) -> bool:
-    """Under auto, a run that is resumed keeps the mode that it began with."""
-    asked, stored = study.run.compile, folder.stored_compile_mode(path)
-    if stored is not None:
-        return stored if isinstance(asked, str) else asked
-    work = [
-        (solver, source.size, point.search, study.run.drops)
-        for point, source in zip(study.points, sources, strict=True)
-        for solver in study.run.solvers
-    ]
-    return hardware.should_compile(asked, budget.compiling_pays(work), device)
-
-
-def _weight(run: Run, job: Job) -> int:
-    size = run.sources[job.point].size
-    return _WEIGHTS.get(job.solver.partition("-")[0], 100) * (size.devices + 5) * (job.stop - job.start)
-
-
-def _follow(study: Study, ranks: Ranks, device: torch.device) -> None:
-    plan = ranks.receive()
-    if plan is None:
+def _follow(ranks: Ranks, where: torch.device) -> None:
+    told = ranks.receive()
+    if told is None:
         raise SystemExit(0)  # rank 0 says why, and fails the job
     with ranks.working():
-        if not Path(plan["path"], folder.MANIFEST).exists():
-            raise InputError(f"cannot see output_dir {plan['path']}. It must be on a file system that all nodes share.")
-        run = folder.open_run(plan["path"])
-        worker = Worker(run, device)
-        for job in ranks.claim(in_batches([Job(*gap) for gap in plan["gaps"]], plan["sizes"])):
-            worker.do(job)
-            ranks.count("work", _weight(run, job))
+        if not Path(told["path"], folder.MANIFEST).exists():
+            raise InputError(f"cannot see output_dir {told['path']}. It must be on a file system that all nodes share.")
+        run, gaps = folder.open_run(told["path"]), [Job(*gap) for gap in told["gaps"]]
+        ranks.note(_work(run, gaps, told["sizes"], Pace(run, gaps, ranks, told["workers"]), where, lambda: None))
 
 
-def _lead(run: Run, gaps: list[Job], sizes: list[int], ranks: Ranks, device: torch.device) -> None:
-    worker, board, seconds = Worker(run, device), LiveBoard(run), Counter[str]()
-    start = time.perf_counter()
+def _live_board(run: Run) -> Callable[[], None]:
+    """Keeps TensorBoard current in a long run. A short one never waits for the report's imports."""
+    written = time.monotonic()
+
+    def update() -> None:
+        nonlocal written
+        if time.monotonic() - written > _BOARD_EVERY_S:
+            from hasgpu.study.publish import publish_curves
+
+            publish_curves(run, since=time.time() - (time.monotonic() - written))
+            written = time.monotonic()
+
+    return update
+
+
+def _lead(run: Run, gaps: list[Job], sizes: list[dict[str, int]], pace: Pace, where: torch.device) -> None:
+    start, ranks, attempt = time.perf_counter(), pace.ranks, run.attempts[-1]
     try:
-        with Progress(sum(_weight(run, gap) for gap in gaps)) as progress:
+        with Progress(pace.status) if gaps else contextlib.nullcontext():
             with ranks.working():
-                for job in ranks.claim(in_batches(gaps, sizes)):
-                    progress.describe(f"point {job.point + 1}/{len(run.sources)}, {job.solver}")
-                    began, compiling = time.perf_counter(), worker.engine.compile_seconds
-                    worker.do(job)
-                    compiling = worker.engine.compile_seconds - compiling
-                    seconds[job.solver] += time.perf_counter() - began - compiling  # type: ignore[assignment]
-                    progress.reach(ranks.count("work", _weight(run, job)), not_counting_s=compiling)
-                    board.update(job)
-            for _ in itertools.chain(ranks.until_all_finish(), [None]):
-                progress.reach(ranks.count("work"))
+                ranks.note(_work(run, gaps, sizes, pace, where, _live_board(run)))
+            ranks.wait_for_all()
+        attempt["ran"] = ranks.notes()
     finally:
-        timings = {"solving": time.perf_counter() - start, "compiling": worker.engine.compile_seconds, **seconds}
-        run.attempts[-1]["seconds"] = {name: round(value, 2) for name, value in timings.items()}
+        compile_s = max(desk.pulse.compile_s for desk in pace.desks)
+        timings = {"solving": time.perf_counter() - start, "compiling": compile_s, **pace.seconds}
+        attempt["seconds"] = {name: round(value, 2) for name, value in timings.items()}
         with contextlib.suppress(InputError):  # a full disk has been reported already
             run.save()
 
 
 @contextlib.contextmanager
 def _begun(
-    study: Study, command: str, ranks: Ranks, device: torch.device
-) -> Iterator[tuple[Run, list[Job], list[int]]]:
+    study: Study, command: str, ranks: Ranks, where: torch.device
+) -> Iterator[tuple[Run, list[Job], list[dict[str, int]]]]:
     """Nothing is written until every check has passed."""
     with contextlib.ExitStack() as stack:
         try:
             for name in study.run.solvers:
                 solvers.check_name(name)
             sources, path = read_sources(study.points), storage.as_path(study.run.output_dir)
-            sizes = _batch_sizes(study, sources, device, ranks)
-            if not path.exists() and study.run.compile is True:
-                hardware.should_compile(True, True, device)
-            stack.enter_context(folder.locked(path))
-            attempt = provenance.new_attempt(command, device, ranks.size)
-            compiled = _compile_mode(study, sources, path, device)
-            run = folder.continued(
-                Run(path, study, sources, device.type, compiled, folder.solver_code(study), [attempt])
+            plan.drops_that_fit(study, sources, where, ranks)
+            compiled, attempt = (
+                plan.compiles(study, sources, path, where),
+                provenance.new_attempt(command, where, ranks.size),
             )
+            stack.enter_context(folder.locked(path))
+            run = folder.continued(folder.new_run(path, study, sources, where.type, compiled, attempt))
             if run.attempts[0].get("versions", {}) != attempt["versions"]:
                 log.warning("This run began with other versions, so new rows may round differently; see run.json.")
             folder.remove_partial_files(path)
@@ -124,37 +101,53 @@ def _begun(
             gaps = [
                 gap for p in points for job in run.jobs_at(p) for gap in run.batches.missing(p, job, study.run.drops)
             ]
-            if compiled and any(gap.solver in solvers.SEARCHES for gap in gaps):
-                hardware.should_compile(True, True, device)
+            attempt["workers"] = plan.workers(run, gaps, where, ranks)
+            sizes = plan.batch_sizes(run, where, ranks, attempt["workers"])
             run.save()
         except BaseException:
             ranks.send(None)
             raise
-        ranks.send({"path": str(path.resolve()), "gaps": gaps, "sizes": sizes})
+        ranks.send({"path": str(path.resolve()), "gaps": gaps, "sizes": sizes, "workers": attempt["workers"]})
         yield run, gaps, sizes
 
 
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """torch's own threads spin while they wait, which beside other work is slower than having none."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@_one_thread()
 def run_study(study: Study, command: str, resume: str) -> None:
     """`command` is what started the study, and `resume` is what goes on with it."""
     ranks = Ranks()
-    device = hardware.choose_device(study.run.device, ranks.local_rank)
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
+    where = hardware.choose_device(study.run.device, ranks.local_rank)
+    if where.type == "cuda":
+        torch.cuda.set_device(where)
     if ranks.rank:
-        return _follow(study, ranks, device)
-    with _begun(study, command, ranks, device) as (run, gaps, sizes):
+        return _follow(ranks, where)
+    with _begun(study, command, ranks, where) as (run, gaps, sizes):
+        attempt = run.attempts[-1]
         log.info(
-            "%s %s: drops %d, points %d, on %s (%s), %s.",
+            "%s %s: drops %d, points %d, on %s (%s), workers %d, %s.",
             *("Resuming" if len(run.attempts) > 1 else "Writing to", run.path, study.run.drops, len(sizes)),
-            *(device, run.attempts[-1]["hardware"], "compiled" if run.compiled else "eager"),
+            *(where, attempt["hardware"], attempt["workers"], "compiled" if run.compiled else "eager"),
         )
-        if run.compiled and gaps:
-            log.info("The first batch of each solver waits for the compiler: minutes on a cold cache, seconds after.")
         try:
-            _lead(run, gaps, sizes, ranks, device)
-            publish(run)
+            _lead(run, gaps, sizes, Pace(run, gaps, ranks, attempt["workers"]), where)
+            with Progress(lambda: Status(1, None, "writing the report"), quiet_s=15):
+                from hasgpu.study.publish import publish  # its libraries take seconds to import
+
+                publish(run)
         except BaseException as error:
             if console.stopped() or isinstance(error, KeyboardInterrupt):
+                from hasgpu.study.publish import publish_tables
+
                 publish_tables(run)
             log.warning("Stopped. Every finished batch is stored. To go on, run:\n  %s", resume)
             raise

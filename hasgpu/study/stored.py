@@ -11,7 +11,7 @@ from hasgpu.errors import InputError
 from hasgpu.model.decision import Decision
 from hasgpu.model.outcome import costs_of
 from hasgpu.report.results import ENERGY_PARTS, OUTCOMES, Array, DropMap, History, Results
-from hasgpu.search.budget import BOUND
+from hasgpu.search.solvers import BOUND
 from hasgpu.study.folder import Run
 
 _PIN = "search.macro_band_share"

@@ -4,7 +4,7 @@ defaults:
   - submitit_slurm
 
 timeout_min: 240
-gpus_per_node: 1
+gpus_per_node: 1  # so device=auto means cuda here: a job that cannot use its GPU fails
 cpus_per_task: 4
 mem_gb: 32
 max_num_timeout: 20

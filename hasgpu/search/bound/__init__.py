@@ -1,1 +1,21 @@
 """A proven lower bound on each drop's cost. docs/bound.md has the derivation, whose steps the code cites."""
+
+from collections.abc import Callable
+
+from hasgpu.model.scenario import Scenario
+from hasgpu.search.bound.tuning import EFFORTS
+from hasgpu.settings import one_of
+
+EFFORT = one_of(*EFFORTS)
+
+
+def lower_bound(
+    scenario: Scenario, number: int, macro_band_share: float | None, effort: str, tell: Callable[[float], None]
+) -> float:
+    """No decision for this drop of the batch costs less. With a share given, none that has that lambda."""
+    from hasgpu.search.bound.drop import lay_out  # Numba is slow to import
+    from hasgpu.search.bound.tree import bound_drop
+
+    drop = lay_out(scenario, number)
+    quick = 0.0 if effort == "normal" else bound_drop(drop, macro_band_share, EFFORTS["normal"], lambda _: None)
+    return max(quick, bound_drop(drop, macro_band_share, EFFORTS[effort], tell))

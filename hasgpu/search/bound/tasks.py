@@ -1,112 +1,220 @@
-"""Step 2: V, the least that a device's tasks cost when each uploaded bit has a price.
+"""Step 2: given a device's local cycles X and prices for its deadline and for X, each task chooses alone."""
 
-Tensors are float64: [task, device, price of a bit, value of time], with the devices of all drops in a row.
-"""
+import math
+from typing import Any, NamedTuple
 
-from typing import NamedTuple
+import numpy as np
 
-import torch
-from torch import Tensor
+from hasgpu.backend.scalar import loop
+from hasgpu.search.bound.uplink import Link, Tariff, tariff_at
 
-from hasgpu.backend.layout import total
-from hasgpu.model.scenario import Scenario
+ROUNDING = 1e-13  # of the terms of a sum, which may be far larger than the sum
+_AWAY, _SPLIT, _LOCAL = 0, 2, 4  # a task's ways; one more than the first two is by the macro cell's server
+_WAYS = 5
 
-_PRICES, _GROWTH = 44, 0.2  # the grid's nodes lie at 0, and at knee + spacing * (e^(growth * n) - 1)
-_TIME_VALUES = 3  # from 0 to alpha
-
-
-class TaskTable(NamedTuple):
-    value: Tensor  # [device, price, value of time], at or below V
-    prices: Tensor  # [device, price]
-    spacing: Tensor  # [device]
+# A way's floor is a line in X. The other fields describe the plan that meets it.
+WAY = np.dtype([(name, "f8") for name in ("value", "slope", "size", "local", "time_s", "wait_price", "uplink_j")])
+CHOICE = np.dtype([("away", "i8"), ("home", "i8"), ("extra", "f8"), ("order", "i8")])
 
 
-def _tangent(shares: Tensor, energy: Tensor) -> Tensor:
-    """Eq. 7 lies above this price for each task's local cycle, whatever shares are given."""
-    return energy * (3 * shares * shares - 2 * total(shares * shares * shares, 0))
+class Device(NamedTuple):
+    cpu_hz: float
+    joule_per_cycle: float  # e: the price when one task has the whole CPU
+    deadline_s: float
+    penalty_per_s: float
+    all_cycles: float
+    tasks: int
+    cycles: Any  # C, for each task
+    cycles_per_bit: Any
+    ways: Any  # room to work in
+    choices: Any
 
 
-def _gain_within_tasks(worth: Tensor, cycles: Tensor, energy: Tensor) -> Tensor:
-    """The most that local work can gain, where a local cycle of each task is `worth` this much."""
-    tasks, relative = len(cycles), worth / energy.clamp(min=1e-100)
-    cubes: Tensor | float = tasks**-2.0
-    for _ in range(4):  # toward the best shares, which make the tangent tight
-        wanted = ((relative + 2 * cubes) / 3).clamp(0, 1).sqrt()
-        per_cycle = 1 / total(cycles, 0)
-        for _ in range(min(tasks - 1, 4)):
-            whole = total(torch.where(cycles * per_cycle < wanted, cycles, 0), 0)
-            short = 1 - total(torch.minimum(wanted, cycles * per_cycle), 0)
-            per_cycle = per_cycle + torch.where(whole > 0, short / whole, 0)
-        shares = torch.minimum(wanted, cycles * per_cycle)
-        shares = (shares + (1 - total(shares, 0)) / tasks).clamp(min=0)
-        cubes = total(shares * shares * shares, 0)
-    return total((worth - _tangent(shares, energy)).clamp(min=0) * cycles, 0)
+class Seat(NamedTuple):
+    """What is known of a device's station, and of the macro cell if it may forward there."""
+
+    link: Link
+    cpu_hz: float
+    busy_s: float  # at least
+    joule_per_cycle: float  # with the toll
+    macro_busy_s: float  # infinite where nothing can be forwarded
+    macro_joule_per_cycle: float
+    backhaul_joule_per_bit: float
 
 
-def _gain_per_cycle(worth: Tensor, energy: Tensor) -> Tensor:
-    """The most that a local cycle can gain when these tasks share the CPU, however small they are."""
-    relative, count = worth / (3 * energy.clamp(min=1e-100)), len(worth)
-    level = count**-2.0 - total(relative, 0) / count
-    for _ in range(3):
-        shares = (relative + level).clamp(1e-4 / count**2, 1).sqrt()
-        level = level + 2 * (1 - total(shares, 0)) / total(1 / shares, 0)
-    return (worth - _tangent((relative + level).clamp(0, 1).sqrt(), energy)).amax(0, keepdim=True)
+class Use(NamedTuple):
+    """What the cheapest relaxed plan takes. It only steers the search."""
+
+    local: float  # cycles
+    forwarded: float
+    time_s: float
+    wait_price: float  # of a second more at its station
+    macro_wait_price: float
+    uplink_j: float  # what its bits cost, which is what a share more of band would save
 
 
-def tabulate(scenario: Scenario, joule_per_cycle: Tensor) -> TaskTable:
-    """Where an offloaded cycle costs at least `joule_per_cycle`, which is [drop]."""
-
-    def lay(values: Tensor) -> Tensor:
-        values = values.reshape(*values.shape, *[1] * (3 - values.dim())).expand(-1, scenario.devices, -1)
-        return values.flatten(0, 1).T.contiguous()[..., None, None]
-
-    cycles_per_bit, order = lay(scenario.task_cycles_per_bit).sort(dim=0, stable=True)
-    cycles, tasks = lay(scenario.task_bits).gather(0, order) * cycles_per_bit, scenario.tasks
-    cpu_hz, deadline_s, server = lay(scenario.device_cpu_hz), lay(scenario.deadline_s), lay(joule_per_cycle)
-    energy = lay(scenario.switched_capacitance) * cpu_hz * cpu_hz
-
-    # V bends sharply at the price where local work starts to pay, so the grid starts there.
-    typical = tasks / total(1 / cycles_per_bit, 0)
-    knee = (energy / tasks**2 - server).clamp(min=0) * typical
-    for _ in range(3):
-        knee = (knee - _gain_per_cycle(server + knee / cycles_per_bit, energy) * typical).clamp(min=0)
-    spacing = (0.03 * (energy / tasks**2 + server) * typical).clamp(min=1e-30)
-    steps = torch.arange(_PRICES - 1, dtype=torch.float64, device=knee.device)[:, None]
-    prices = torch.cat([0 * knee, knee + spacing * (1e-6 + torch.expm1(_GROWTH * steps))], 2)
-
-    worth = server + prices / cycles_per_bit
-    late_price = lay(scenario.penalty_per_s) * torch.linspace(
-        1, 0, _TIME_VALUES, dtype=torch.float64, device=knee.device
-    )
-    untimed = _gain_within_tasks(worth, cycles, energy)
-    largest = cycles.sort(dim=0, descending=True).values
-    gain = torch.zeros_like(prices * late_price)
-    for count in range(1, tasks + 1):  # of tasks with a local part, each of which takes the whole local time
-        rate, most = _gain_per_cycle(worth[:count], energy), total(largest[:count], 0)
-        in_time, late_cycle = torch.minimum(most, deadline_s * cpu_hz / count), late_price * count / cpu_hz
-        timed = rate * in_time + (rate - late_cycle).clamp(min=0) * (most - in_time)
-        if count == tasks:
-            timed = torch.minimum(
-                timed, _gain_within_tasks(worth - late_cycle, cycles, energy) + late_price * deadline_s
-            )
-        gain = torch.maximum(gain, torch.minimum(untimed, timed))
-    value = total(worth * cycles, 0) * (1 - 1e-12) - gain * (1 + 1e-12)
-    return TaskTable(value[0], prices[0, ..., 0], spacing.flatten())
+def workroom(tasks: int) -> tuple[Any, Any]:
+    return np.zeros(tasks * _WAYS, WAY), np.zeros(tasks, CHOICE)
 
 
-def value_at(table: TaskTable, device: Tensor, price: Tensor, share_of_alpha: Tensor) -> Tensor:
-    """V is concave and rises with the price, so it lies above what is interpolated between its nodes."""
-    above_knee = (price - table.prices[:, 1][device]) / table.spacing[device]
-    node = torch.where(above_knee < 0, 0, 1 + torch.log1p(above_knee.clamp(min=0)) / _GROWTH)
-    node = device * _PRICES + node.clamp(max=_PRICES - 2).to(torch.int64)
-    low = table.prices.take(node)
-    across = ((price - low) / (table.prices.take(node + 1) - low)).clamp(0, 1)
-    up = share_of_alpha * (_TIME_VALUES - 1)
-    level = up.clamp(max=_TIME_VALUES - 2).to(torch.int64)
+@loop
+def _local_cycles(worth: float, cycles: float, total: float, energy: float) -> float:
+    """Where the marginal energy of eq. 7 meets what a local cycle saves."""
+    if worth <= 0:
+        return 0.0
+    return cycles if worth >= 3 * energy else min(total * math.sqrt(worth / (3 * energy)), cycles)
 
-    def between(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
-        return first + weight * (second - first)
 
-    corners = (node * _TIME_VALUES + level + k for k in (0, 1))
-    lower, upper = (between(table.value.take(c), table.value.take(c + _TIME_VALUES), across) for c in corners)
-    return between(lower, upper, up - level)
+@loop
+def _hidden_upload(
+    link: Link,
+    tariff: Tariff,
+    cycles: float,
+    per_bit: float,
+    worth: float,
+    total: float,
+    energy: float,
+    window_s: float,
+) -> tuple[Tariff, float]:
+    """The tariff and local cycles of a task whose upload just fills the time that local work takes anyway."""
+    per_nat, curve = per_bit * window_s * link.bps_per_nat, 3 * energy / (total * total)
+    least = 1 / (link.snr_per_watt * link.bps_per_nat * per_bit)  # what a cycle's bits cost at no power
+    low, high = 0.0, min(tariff.nats, cycles / per_nat)
+    local = max(cycles - per_nat * high, 0.0)
+    excess = min(curve * local * local, 3 * energy) - worth
+    if excess >= least * math.exp(high):
+        if high < tariff.nats:
+            return tariff_at(link, high), local
+        price = min(excess * per_bit, tariff.per_bit)  # at full power
+        return Tariff(max(tariff.per_s - (tariff.per_bit - price) * high * link.bps_per_nat, 0.0), price, high), local
+    if min(curve * cycles * cycles, 3 * energy) - worth <= least:
+        return tariff_at(link, 0.0), cycles
+    nats = high
+    for _ in range(12):
+        local, bits = cycles - per_nat * nats, least * math.exp(nats)
+        excess = min(curve * local * local, 3 * energy) - worth - bits
+        low, high = (nats, high) if excess > 0 else (low, nats)
+        step = excess / (2 * curve * local * per_nat * (local < total) + bits)
+        nats = nats + step if low <= nats + step <= high else (low + high) / 2
+        if abs(step) < 2e-3 * min(nats, 1.0):
+            break
+    return tariff_at(link, nats), cycles - per_nat * nats
+
+
+@loop
+def _split(
+    way: Any,
+    device: Device,
+    link: Link,
+    task: int,
+    tariff: Tariff,
+    total: float,
+    rebate: float,
+    wait_s: float,
+    joule: float,
+) -> None:
+    """A task with a local part and an upload, whose cycles elsewhere cost `joule` each."""
+    cycles, per_bit, energy = device.cycles[task], device.cycles_per_bit[task], device.joule_per_cycle
+    local_s, own = total / device.cpu_hz, tariff
+    local = _local_cycles(rebate + joule + tariff.per_bit / per_bit, cycles, total, energy)
+    way.time_s = wait_s + (cycles - local) / (per_bit * max(tariff.nats * link.bps_per_nat, 1e-200))
+    if way.time_s < local_s:
+        own, local = _hidden_upload(link, tariff, cycles, per_bit, rebate + joule, total, energy, local_s - wait_s)
+        own, way.time_s = own if own.per_s <= tariff.per_s else tariff, local_s
+    away = joule + own.per_bit / per_bit
+    share = min(_local_cycles(rebate + away, cycles, total, energy) / total, 1.0)
+    home = 3 * energy * share * share
+    way.slope = (tariff.per_s - own.per_s) / device.cpu_hz - 2 * energy * share * share * share
+    way.value = min(away, home - rebate) * cycles + own.per_s * wait_s + way.slope * total
+    way.size = (home + abs(rebate) + abs(joule)) * cycles + tariff.per_s * local_s
+    way.local, way.wait_price, way.uplink_j = local, own.per_s, own.per_bit * (cycles - local) / per_bit
+
+
+@loop
+def price_ways(device: Device, seat: Seat, tariff: Tariff, total: float, rebate: float) -> None:
+    """Each way of each task, at X = `total`, when a local cycle earns `rebate`. At X = 0 none has a local part."""
+    own_s = (device.all_cycles - total) / seat.cpu_hz
+    relief = 1 / seat.cpu_hz if own_s > seat.busy_s else 0.0  # of the wait, by each cycle that goes elsewhere
+    rate = max(tariff.nats * seat.link.bps_per_nat, 1e-200)
+    for task in range(device.tasks):
+        cycles, per_bit = device.cycles[task], device.cycles_per_bit[task]
+        by_macro = (
+            seat.macro_joule_per_cycle + seat.backhaul_joule_per_bit / per_bit - tariff.per_s * device.tasks * relief
+        )
+        futile = by_macro >= seat.joule_per_cycle and seat.macro_busy_s >= max(
+            seat.busy_s, device.all_cycles / seat.cpu_hz
+        )
+        for route in range(2):
+            away, split = device.ways[task * _WAYS + _AWAY + route], device.ways[task * _WAYS + _SPLIT + route]
+            if route and (futile or seat.macro_busy_s == math.inf):
+                away.value, away.slope, split.value, split.slope = math.inf, 0.0, math.inf, 0.0
+                continue
+            wait_s, joule = (seat.macro_busy_s, by_macro) if route else (max(own_s, seat.busy_s), seat.joule_per_cycle)
+            away.uplink_j, away.time_s = tariff.per_bit * cycles / per_bit, wait_s + cycles / (per_bit * rate)
+            away.value, away.size = joule * cycles + away.uplink_j + tariff.per_s * wait_s, abs(joule) * cycles
+            away.slope, away.local, away.wait_price = 0.0, 0.0, tariff.per_s
+            split.value, split.slope = math.inf, 0.0
+            if total > 0:
+                _split(split, device, seat.link, task, tariff, total, rebate, wait_s, joule)
+            for way in (away, split):
+                if route:
+                    way.time_s -= (cycles - way.local) * device.tasks * relief
+                else:
+                    way.slope -= way.wait_price * relief
+        whole, share = device.ways[task * _WAYS + _LOCAL], min(cycles / total, 1.0) if total > 0 else 1.0
+        home = 3 * device.joule_per_cycle * share * share
+        whole.slope = tariff.per_s / device.cpu_hz - 2 / 3 * home * share
+        whole.value, whole.size = (home - rebate) * cycles + whole.slope * total, (home + abs(rebate)) * cycles
+        whole.local, whole.time_s, whole.wait_price, whole.uplink_j = cycles, total / device.cpu_hz, 0.0, 0.0
+
+
+@loop
+def _cheapest(device: Device, first: int, last: int, shift: float) -> tuple[int, float]:
+    best, least = first, math.inf
+    for number in range(first, last):
+        way = device.ways[number]
+        value = way.value + way.slope * shift
+        value -= ROUNDING * (way.size + abs(way.value) + abs(way.slope * shift)) if value < math.inf else 0.0
+        if not value >= least:  # a NaN spoils the floor, which is then not used
+            best, least = number, value if value == value else -math.inf
+    return best, least
+
+
+@loop
+def choose_ways(device: Device, fewest: int, most: int, shift: float) -> tuple[float, Use]:
+    """The least sum of the tasks' floors at X + `shift`, with from `fewest` to `most` tasks that have a local part."""
+    choices = device.choices
+    for task in range(device.tasks):
+        choice = choices[task]
+        choice.away, away = _cheapest(device, task * _WAYS + _AWAY, task * _WAYS + _SPLIT, shift)
+        choice.home, home = _cheapest(device, task * _WAYS + _SPLIT, (task + 1) * _WAYS, shift)
+        choice.extra, place = home - away, task
+        while place and choices[choices[place - 1].order].extra > choice.extra and fewest < device.tasks and most:
+            choices[place].order = choices[place - 1].order
+            place -= 1
+        choices[place].order = task
+    value = local = forwarded = time_s = wait_price = macro_wait_price = uplink_j = 0.0
+    for place in range(device.tasks):
+        task = choices[place].order
+        at_home = place < fewest or (place < most and choices[task].extra < 0)
+        number = choices[task].home if at_home else choices[task].away
+        way, by_macro = device.ways[number], number % _WAYS % 2
+        value += _cheapest(device, number, number + 1, shift)[1]
+        local, time_s, uplink_j = local + way.local, time_s + way.time_s, uplink_j + way.uplink_j
+        forwarded += by_macro * (device.cycles[task] - way.local)
+        wait_price, macro_wait_price = (
+            wait_price + (1 - by_macro) * way.wait_price,
+            macro_wait_price + by_macro * way.wait_price,
+        )
+    return value, Use(local, forwarded, time_s, wait_price, macro_wait_price, uplink_j)
+
+
+@loop
+def most_local_gain(device: Device, seat: Seat, tariff: Tariff) -> float:
+    """After price_ways at X = 0: the most that any local work could take off that floor."""
+    gain, cheapest = 0.0, device.joule_per_cycle / device.tasks**2 - tariff.per_s * device.tasks / seat.cpu_hz
+    for task in range(device.tasks):
+        gain += max(
+            _cheapest(device, task * _WAYS, task * _WAYS + _SPLIT, 0.0)[1] - cheapest * device.cycles[task], 0.0
+        )
+    return gain * (1 + 10 * ROUNDING)

@@ -1,8 +1,12 @@
 """From the best plan in float32 to the decision that is returned."""
 
+import dataclasses
+
 import torch
 
+from hasgpu.backend.layout import map_tensors, over_tasks, within
 from hasgpu.model import fitness as model
+from hasgpu.model import radio
 from hasgpu.model.constraints import exact_bounds
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import Genes, to_decision, to_genes, to_network
@@ -11,44 +15,42 @@ from hasgpu.model.scenario import Scenario
 from hasgpu.search import baselines
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.structured.plans import Plan
-from hasgpu.search.structured.response import power_for, slowest_upload, top_power
+from hasgpu.search.structured.response import slowest_upload, top_power
 
-# Far above float64 rounding, and far below what shows in a cost.
-_MARGIN = 1e-9
+_MARGIN = 1e-9  # inside a deadline: far above float64 rounding, and far below what shows in a cost
 
 
-def _lifted(decision: Decision, theta: float) -> Decision:
-    """With eq. 16's floor on every variable."""
-    return Decision(**{name: v if name == "station" else v.clamp(min=theta) for name, v in vars(decision).items()})
+def _lifted(scenario: Scenario, decision: Decision, settings: SearchSettings) -> Decision:
+    """With eq. 16's floor on the bits. With exact zeros, only on those that are sent."""
+    floor = settings.theta * (scenario.task_bits > 0).double()
+    bits = {name: getattr(decision, name) for name in ("offloaded_bits", "forwarded_bits")}
+    bits = {name: torch.where((v == 0) & settings.exact_zeros, 0, torch.maximum(v, floor)) for name, v in bits.items()}
+    return dataclasses.replace(decision, power_w=decision.power_w.clamp(min=settings.theta), **bits)
 
 
 def _with_least_power(scenario: Scenario, decision: Decision, theta: float) -> Decision:
-    device = scenario.gain.device
-    network, genes = to_network(scenario, torch.float64, device), to_genes(decision, torch.float64, device)
-    on_macro, gain = genes.station == 0, model.snr_per_watt(network, genes.station)
-    routes = model.route(network, on_macro, genes.offloaded_bits, genes.forwarded_bits)
-    met = model.servers(network, genes.station, routes)
-    band_hz = model.bandwidth(network, on_macro, met.head_count, genes.macro_band_share)
-    per_bit_s = slowest_upload(network, routes, met, _MARGIN, passes=scenario.tasks)
-    power_w = power_for(per_bit_s, band_hz, gain, top_power(gain, network)).clamp(min=theta)
-    return to_decision(genes._replace(power_w=power_w))
+    hardware = scenario.gain.device
+    network, genes = to_network(scenario, torch.float64, hardware), to_genes(decision, torch.float64, hardware)
+    routes = model.route(network, genes.station == 0, genes.offloaded_bits, genes.forwarded_bits)
+    head_count, met = model.servers(network, genes.station, routes)
+    link = radio.uplink(network, genes.station, head_count, genes.macro_band_share)
+    power_w = radio.power_for(link, slowest_upload(network, routes, met, _MARGIN, passes=scenario.tasks))
+    power_w = within(torch.where(over_tasks(routes.offloaded_bits) > 0, power_w, 0), theta, top_power(network, link))
+    return to_decision(genes._replace(power_w=power_w.clamp(min=theta)))
 
 
-def finish(scenario: Scenario, plan: Plan, settings: SearchSettings) -> Decision:
-    """Powers are set in float64, and a fixed policy takes over in any drop where it is cheaper."""
-    offloaded, share = plan.split
-    genes = Genes(plan.station, torch.zeros_like(plan.station), offloaded, offloaded * share, plan.macro_band_share)
+def _cheapest(scenario: Scenario, rivals: list[Decision]) -> Decision:
+    winner = torch.stack([cost_of(scenario, rival) for rival in rivals]).argmin(0)
+    return Decision.cat(rivals)[winner * len(scenario) + torch.arange(len(scenario), device=winner.device)]
+
+
+def finish(scenario: Scenario, plan: Plan, settings: SearchSettings, start: Decision | None) -> Decision:
+    """Powers are set in float64. A fixed policy, or the start, takes over in any drop where it is cheaper."""
+    station, macro_band_share, (offloaded, share) = map_tensors(lambda values: values[..., :1], plan)
+    genes = Genes(station, torch.zeros_like(station), offloaded, offloaded * share * (station > 0), macro_band_share)
     pinned = settings.macro_band_share
-    found = exact_bounds(scenario, to_decision(genes))._pinned(pinned)
-
-    rivals = (found, baselines.cmt(scenario, pinned or 1), baselines.cm(scenario, pinned or 1))
-    best, *others = (_with_least_power(scenario, _lifted(rival, settings.theta), settings.theta) for rival in rivals)
-    for other in (*others, _lifted(rivals[-1], settings.theta)):
-        wins = cost_of(scenario, other) < cost_of(scenario, best)
-        best = Decision(
-            **{
-                name: torch.where(wins.view(-1, *[1] * (v.dim() - 1)), getattr(other, name), v)
-                for name, v in vars(best).items()
-            }
-        )
-    return best
+    found = exact_bounds(scenario, to_decision(genes), settings.theta)._pinned(pinned)
+    policies = [policy(scenario, 1 if pinned is None else pinned) for policy in (baselines.cmt, baselines.cm)]
+    lifted = [_lifted(scenario, decision, settings) for decision in (found, *policies)]
+    rivals = [_with_least_power(scenario, decision, settings.theta) for decision in lifted]
+    return _cheapest(scenario, [*rivals, lifted[-1], *([] if start is None else [start])])

@@ -1,15 +1,40 @@
 """Whole decisions, one in each lane of the individual axis, and the seats that they give their devices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, group_total, map_tensors, over_tasks, take, total
+from hasgpu.backend import streams
+from hasgpu.backend.layout import (
+    DEVICE,
+    INDIVIDUAL,
+    at_least,
+    group_sum,
+    leaves_of,
+    over_tasks,
+    stored,
+    take,
+    total,
+    with_tensors,
+)
 from hasgpu.model import fitness as model
+from hasgpu.model import radio
 from hasgpu.model.decision import THETA
-from hasgpu.model.network import Network
-from hasgpu.search.structured.response import Response, Seat, Split, latency_and_slope, respond, routes_of
+from hasgpu.model.fitness import Servers
+from hasgpu.model.network import Network, at_station
+from hasgpu.model.radio import Uplink
+from hasgpu.search.structured.response import Seat, Split, own_busy_times, respond, routes_of, top_power, value_of_time
+
+
+class Constants(NamedTuple):
+    network: Network
+    least_bits: Tensor  # theta, or 0 with exact zeros
+    least_share: Tensor  # of lambda; both are the same where it is pinned
+    most_share: Tensor
+    candidates: Tensor  # each device's stations, along the task axis: the macro cell, then by falling gain
+    lane: Tensor  # 0, 1, 2, ...
+    key: streams.Key
 
 
 class Plan(NamedTuple):
@@ -18,76 +43,76 @@ class Plan(NamedTuple):
     split: Split
 
 
-class Survey(NamedTuple):
-    seat: Seat
+class Scored(NamedTuple):
+    plan: Plan
     cost: Tensor  # minus eq. 17, for each lane
-    head_count: Tensor
-    response: Response
 
 
-def lanes_of(plan: Plan, lane: Tensor) -> Plan:
-    return map_tensors(lambda values: take(values, INDIVIDUAL, lane), plan)
+def choose(condition: Tensor, first: Any, second: Any) -> Any:
+    """torch.where, through nested named tuples."""
+    if isinstance(first, tuple):
+        return first._make(choose(condition, *pair) for pair in zip(first, second, strict=True))  # type: ignore[attr-defined]
+    return torch.where(condition, first, second)
 
 
-def seat_at(
-    network: Network, top_power_w: Tensor, station: Tensor, head_count: Tensor, macro_band_share: Tensor
-) -> Seat:
-    """A seat with empty servers. `top_power_w` is laid out as the network's links are."""
-    band_hz = model.bandwidth(network, station == 0, head_count, macro_band_share)
-    gain = model.snr_per_watt(network, station)
-    power_w = model.snr_per_watt(network._replace(snr_per_watt=top_power_w), station)
-    zero = torch.zeros_like(band_hz)
+def cheaper(new: Scored, old: Scored) -> Scored:
+    """In each lane."""
+    return choose(new.cost < old.cost, new, old)
+
+
+def lanes_of(scored: Scored, lane: Tensor) -> Scored:
+    return with_tensors(scored, [take(values, INDIVIDUAL, lane) for values in leaves_of(scored)], object)
+
+
+def best_in_all_lanes(scored: Scored, lane: Tensor) -> Scored:
+    return lanes_of(scored, scored.cost.argmin(INDIVIDUAL, keepdim=True).expand_as(scored.cost) + 0 * lane)
+
+
+def seat_at(network: Network, least_bits: Tensor, station: Tensor, link: Uplink) -> Seat:
+    """A seat with empty servers."""
+    power_w, zero = stored(top_power(network, link)), torch.zeros_like(link.band_hz)
     return Seat(
-        on_macro=station == 0,
-        band_hz=band_hz,
-        snr_per_watt=gain,
-        top_power_w=power_w,
-        fastest_s_per_bit=model.seconds_per_bit(band_hz, power_w * gain),
-        small_cell_s_per_cycle=model.at_station(network.small_cell_s_per_cycle, station) + zero,
-        small_cell_joule_per_cycle=model.at_station(network.small_cell_joule_per_cycle, station) + zero,
-        small_cell_queue_s=zero,
-        macro_queue_s=zero,
+        on_macro=(station == 0).expand_as(zero),
+        link=Uplink(link.band_hz, link.snr_per_watt + zero),
+        top_power_w=power_w + zero,
+        fastest_s_per_bit=radio.seconds_per_bit(link, power_w),
+        least_bits=least_bits,
+        small_cell_s_per_cycle=at_station(network.small_cell_s_per_cycle, station) + zero,
+        small_cell_joule_per_cycle=at_station(network.small_cell_joule_per_cycle, station) + zero,
+        queues=Servers(zero, zero),
         small_cell_toll=zero,
         macro_toll=zero,
     )
 
 
-def _value_of_time(network: Network, seat: Seat, response: Response) -> tuple[Tensor, Tensor]:
-    """What one more second costs each device, and the tasks in which a second more of waiting shows."""
-    routes, costs, alpha = response.routes, response.costs, network.penalty_per_s
-    snr = response.power_w * seat.snr_per_watt
-    by_power = ((1 + snr) * torch.log1p(snr) - snr) / seat.snr_per_watt
-    latency_s, slope_s, shows = latency_and_slope(network, seat, routes)
-    saved_j = model.cycles(network, routes.local_bits) * seat.small_cell_joule_per_cycle
-    saved_j = saved_j + response.power_w * response.per_bit_s * over_tasks(routes.local_bits)
-    by_local_work = torch.where(slope_s < 0, (saved_j - costs.local_j) / slope_s, alpha)
-    value = torch.where(latency_s > 0.995 * network.deadline_s, torch.maximum(by_local_work, by_power), by_power)
-    value = torch.where(latency_s > 1.005 * network.deadline_s, alpha, value)
-    return torch.minimum(value.nan_to_num(0).clamp(min=0), alpha), shows
-
-
-def survey(network: Network, top_power_w: Tensor, plan: Plan) -> Survey:
-    """The true cost of each lane, and each device's seat in it."""
-    routes = routes_of(network, plan.station == 0, plan.split)
-    met = model.servers(network, plan.station, routes)
-    seat = seat_at(network, top_power_w, plan.station, met.head_count, plan.macro_band_share)
-    own = model.cycles(network, routes.small_cell_bits) * seat.small_cell_s_per_cycle
-    seat = seat._replace(
-        small_cell_queue_s=(met.small_cell_busy_s - own).clamp(min=0),
-        macro_queue_s=(met.macro_busy_s - model.cycles(network, routes.macro_bits) * network.macro_s_per_cycle).clamp(
-            min=0
-        ),
+def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
+    network = constants.network
+    routes = routes_of(network, plan.station == 0, constants.least_bits, plan.split)
+    head_count, met = model.servers(network, plan.station, routes)
+    seat = seat_at(
+        network,
+        constants.least_bits,
+        plan.station,
+        radio.uplink(network, plan.station, head_count, plan.macro_band_share),
     )
+    own = own_busy_times(network, seat.small_cell_s_per_cycle, routes)
+    return seat._replace(queues=Servers(*(at_least(all_s - own_s, 0) for all_s, own_s in zip(met, own, strict=True))))
+
+
+def score(constants: Constants, plan: Plan) -> Scored:
+    return Scored(plan, total(respond(constants.network, _untolled_seat(constants, plan), plan.split).priced, DEVICE))
+
+
+def seats(constants: Constants, plan: Plan) -> Seat:
+    """With a toll on each server for the delay that a cycle there causes the others."""
+    network, seat = constants.network, _untolled_seat(constants, plan)
     response = respond(network, seat, plan.split)
-
-    value, shows = _value_of_time(network, seat, response)
-    at_small_cell = value * over_tasks((shows & (routes.small_cell_bits > THETA)).to(value.dtype))
-    at_macro = value * over_tasks(shows.to(value.dtype))  # theta bits are enough to wait there
-    unit = network.penalty_per_s.amax(DEVICE, keepdim=True).clamp(min=1e-20) * 2.0**-32
-    units = (at_small_cell / unit).to(torch.int64)
-    others = (group_total(units, plan.station, network.stations).gather(DEVICE, plan.station) - units) * unit
-    seat = seat._replace(
-        small_cell_toll=others * seat.small_cell_s_per_cycle,
-        macro_toll=(total(at_macro, DEVICE) - at_macro).clamp(min=0) * network.macro_s_per_cycle,
+    value, shows = value_of_time(network, seat, response)
+    at_small_cell = stored(value * over_tasks((shows & (response.routes.small_cell_bits > THETA)).to(value.dtype)))
+    at_macro = stored(value * over_tasks((shows & (response.routes.macro_bits > 0)).to(value.dtype)))
+    of_station = group_sum(at_small_cell, plan.station, network.stations, total(at_small_cell, DEVICE))
+    return seat._replace(
+        small_cell_toll=at_least(take(of_station, DEVICE, plan.station) - at_small_cell, 0)
+        * seat.small_cell_s_per_cycle,
+        macro_toll=at_least(total(at_macro, DEVICE) - at_macro, 0) * network.macro_s_per_cycle,
     )
-    return Survey(seat, total(response.priced, DEVICE), met.head_count, response)

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from hasgpu.backend.layout import TASK, at_least, at_most, over_tasks, stored, within
 from hasgpu.model import fitness as model
+from hasgpu.model import radio
 from hasgpu.model.decision import THETA
-from hasgpu.model.fitness import LN2, Costs, Routes, Servers
-from hasgpu.model.network import Network
+from hasgpu.model.fitness import Costs, Routes, Servers
+from hasgpu.model.network import Network, saturation
+from hasgpu.model.radio import Uplink
+from hasgpu.search.structured.tuning import POLISH
 
-# The search aims this far inside a deadline, so that float32 rounding does not miss it.
-MARGIN = 2e-5
+_NEWTON_PASSES = 3  # exact for up to four tasks, and close beyond
 
 
 class Split(NamedTuple):
@@ -24,55 +26,49 @@ class Seat(NamedTuple):
     """A device's link, and what the other devices mean to it."""
 
     on_macro: Tensor
-    band_hz: Tensor
-    snr_per_watt: Tensor
-    top_power_w: Tensor
+    link: Uplink
+    top_power_w: Tensor  # the most that it should spend, even when late
     fastest_s_per_bit: Tensor
+    least_bits: Tensor  # theta, or 0 with exact zeros
     small_cell_s_per_cycle: Tensor
     small_cell_joule_per_cycle: Tensor
-    small_cell_queue_s: Tensor  # the others' part of the busy time
-    macro_queue_s: Tensor
+    queues: Servers  # the others' part of the busy times
     small_cell_toll: Tensor  # what a cycle sent there costs the others, in J
     macro_toll: Tensor
 
 
 class Response(NamedTuple):
     routes: Routes
-    met: Servers
     power_w: Tensor
     per_bit_s: Tensor
     costs: Costs
     priced: Tensor  # the device's own cost, and its tolls
 
 
-def top_power(snr_per_watt: Tensor, network: Network) -> Tensor:
-    """The most that a late device should spend: the p that minimises (p + alpha) / R, up to its limit.
-
-    With u = ln(1 + p h / sigma^2), that is the root of e^u (u - 1) + 1 = alpha h / sigma^2.
-    """
-    gain = snr_per_watt.double()
-    target = (network.penalty_per_s * gain).clamp(min=1e-200)
-    nats = torch.minimum((2 * target).sqrt(), 1 + torch.log1p(target))  # both lie above the root
-    for _ in range(6):
-        newton = nats - (nats - 1 + (1 - target) * torch.exp(-nats)) / nats
-        nats = torch.where(nats > 1e-4, newton, nats)
-    best = torch.expm1(nats) / gain.clamp(min=1e-300)
-    return torch.minimum(best.to(snr_per_watt.dtype), network.max_power_w).clamp(min=THETA)
+def top_power(network: Network, link: Uplink) -> Tensor:
+    return at_least(at_most(radio.thriftiest_power(link, network.penalty_per_s), network.max_power_w), THETA)
 
 
-def routes_of(network: Network, on_macro: Tensor, split: Split) -> Routes:
-    forwarded = at_least(split.offloaded_bits * split.forwarded_share, THETA)
+def offloading(network: Network, seat: Seat, local_bits: Tensor) -> Tensor:
+    """The bits that are offloaded when these, clipped to the task, stay."""
+    return at_least(network.task_bits - at_least(local_bits, 0), at_most(seat.least_bits, network.task_bits))
+
+
+def routes_of(network: Network, on_macro: Tensor, least_bits: Tensor, split: Split) -> Routes:
+    forwarded = at_least(split.offloaded_bits * split.forwarded_share, at_most(least_bits, network.task_bits))
     return model.route(network, on_macro, split.offloaded_bits, forwarded)
 
 
-def meets(network: Network, seat: Seat, routes: Routes) -> Servers:
+def own_busy_times(network: Network, small_cell_s_per_cycle: Tensor, routes: Routes) -> Servers:
     return Servers(
-        head_count=seat.band_hz,  # not read: the seat has the band already
-        small_cell_busy_s=stored(
-            seat.small_cell_queue_s + model.cycles(network, routes.small_cell_bits) * seat.small_cell_s_per_cycle
-        ),
-        macro_busy_s=stored(seat.macro_queue_s + model.cycles(network, routes.macro_bits) * network.macro_s_per_cycle),
+        model.cycles(network, routes.small_cell_bits) * small_cell_s_per_cycle,
+        model.cycles(network, routes.macro_bits) * network.macro_s_per_cycle,
     )
+
+
+def _meets(network: Network, seat: Seat, routes: Routes) -> Servers:
+    own = own_busy_times(network, seat.small_cell_s_per_cycle, routes)
+    return Servers(*(stored(queue_s + own_s) for queue_s, own_s in zip(seat.queues, own, strict=True)))
 
 
 def slowest_upload(network: Network, routes: Routes, met: Servers, margin: float, passes: int) -> Tensor:
@@ -80,50 +76,65 @@ def slowest_upload(network: Network, routes: Routes, met: Servers, margin: float
 
     Eq. 14 is convex and piecewise linear in them, so Newton's method from above is exact in K - 1 passes.
     """
-    bits, wait_s, local_s = (
-        routes.offloaded_bits,
-        model.waiting_time(network, routes, met),
-        model.local_time(network, routes),
-    )
-    idle_s = stored(at_least(local_s - wait_s, 0))  # the upload time that hides behind local work
+    bits, wait_s = routes.offloaded_bits, model.waiting_time(network, routes, met)
+    idle_s = stored(at_least(model.local_time(network, routes) - wait_s, 0))  # of upload, hidden by local work
     spare_s = stored(at_least(network.deadline_s * (1 - margin) - over_tasks(wait_s + idle_s), 0))
-    per_bit_s = (spare_s + over_tasks(idle_s)) / over_tasks(bits)
+    per_bit_s = (spare_s + over_tasks(idle_s)) / at_least(over_tasks(bits), THETA)
     for _ in range(passes):
         shows = bits * stored(per_bit_s) >= idle_s * (1 - 1e-6)
-        shown_bits = at_least(over_tasks(torch.where(shows, bits, 0)), THETA)
-        per_bit_s = (spare_s + over_tasks(torch.where(shows, idle_s, 0))) / shown_bits
-    return per_bit_s
-
-
-def power_for(per_bit_s: Tensor, band_hz: Tensor, snr_per_watt: Tensor, top_power_w: Tensor) -> Tensor:
-    """Eq. 1-4 solved for the power."""
-    snr = torch.expm1(at_most(LN2 / (band_hz * per_bit_s), 80))
-    return within(snr / at_least(snr_per_watt, 1e-30), THETA, top_power_w)
+        shown_bits = over_tasks(torch.where(shows, bits, 0))
+        closer = (spare_s + over_tasks(torch.where(shows, idle_s, 0))) / at_least(shown_bits, THETA)
+        per_bit_s = torch.where(shown_bits > 0, closer, per_bit_s)
+    return at_most(per_bit_s, saturation(per_bit_s.dtype))
 
 
 def respond(network: Network, seat: Seat, split: Split) -> Response:
     """Energy per bit rises with power, so the best power is the least that meets the deadline."""
-    routes = routes_of(network, seat.on_macro, split)
-    met = meets(network, seat, routes)
-    slowest = slowest_upload(network, routes, met, MARGIN, passes=min(routes.local_bits.shape[TASK] - 1, 3))
-    per_bit_s = stored(at_least(at_most(slowest, 1e30), seat.fastest_s_per_bit))
-    power_w = power_for(per_bit_s, seat.band_hz, seat.snr_per_watt, seat.top_power_w)
-    aiming = network._replace(deadline_s=network.deadline_s * (1 - MARGIN / 2))
+    routes = routes_of(network, seat.on_macro, seat.least_bits, split)
+    met, passes = _meets(network, seat, routes), min(routes.local_bits.shape[TASK] - 1, _NEWTON_PASSES)
+    per_bit_s = stored(at_least(slowest_upload(network, routes, met, POLISH.margin, passes), seat.fastest_s_per_bit))
+    power_w = within(radio.power_for(seat.link, per_bit_s), THETA, seat.top_power_w)
+    aiming = network._replace(deadline_s=network.deadline_s * (1 - POLISH.margin / 2))
     costs = model.costs_given(aiming, routes, met, power_w, per_bit_s, seat.small_cell_joule_per_cycle)
     tolls = seat.small_cell_toll * model.cycles(network, routes.small_cell_bits)
     tolls = tolls + seat.macro_toll * model.cycles(network, routes.macro_bits)
-    return Response(routes, met, power_w, per_bit_s, costs, at_most(costs.cost + tolls, 1e30))
+    return Response(routes, power_w, per_bit_s, costs, stored(at_most(costs.cost + tolls, saturation(tolls.dtype))))
 
 
 def latency_and_slope(network: Network, seat: Seat, routes: Routes) -> tuple[Tensor, Tensor, Tensor]:
     """At top power: eq. 14, its derivative as every local part grows by one factor, and the tasks that set it."""
-    wait_s = model.waiting_time(network, routes, meets(network, seat, routes))
-    remote_s = at_most(routes.offloaded_bits * seat.fastest_s_per_bit, 1e30) + wait_s
-    local_s = model.local_time(network, routes)
-    shows = remote_s >= local_s
-    relief_s = torch.where(routes.offloaded_bits > THETA, routes.local_bits * seat.fastest_s_per_bit, 0)
-    local_cycles = model.cycles(network, routes.local_bits)
-    relief_s = at_most(relief_s, 1e30) + local_cycles * torch.where(
-        seat.on_macro, network.macro_s_per_cycle, seat.small_cell_s_per_cycle
+    most = saturation(routes.local_bits.dtype)
+    wait_s = model.waiting_time(network, routes, _meets(network, seat, routes))
+    remote_s = at_most(routes.offloaded_bits * seat.fastest_s_per_bit, most) + wait_s
+    local_s, uploads = model.local_time(network, routes), routes.offloaded_bits > THETA
+    growing = model.cycles(network, torch.where(uploads, routes.local_bits, 0))
+    server_s = growing * torch.where(seat.on_macro, network.macro_s_per_cycle, seat.small_cell_s_per_cycle)
+    relief_s = at_most(routes.local_bits * seat.fastest_s_per_bit, most) + server_s
+    shows = uploads & (remote_s >= local_s)
+    slope_s = torch.where(shows, -relief_s, torch.where(local_s > 0, growing * network.device_s_per_cycle, 0))
+    return over_tasks(at_least(remote_s, local_s)), over_tasks(slope_s), shows
+
+
+def repaired(network: Network, seat: Seat, split: Split, wanted: Tensor | bool) -> Split:
+    """Many optima just meet the deadline at top power. One Newton step returns a split to that ridge."""
+    routes = routes_of(network, seat.on_macro, seat.least_bits, split)
+    latency_s, slope_s, _ = latency_and_slope(network, seat, routes)
+    growth = (network.deadline_s * (1 - POLISH.margin) - latency_s) / slope_s
+    growth = stored(torch.where((growth.abs() < POLISH.most_repair) & wanted, growth, 0))
+    offloaded = offloading(network, seat, routes.local_bits * (1 + growth))
+    return split._replace(
+        offloaded_bits=stored(torch.where(split.offloaded_bits > THETA, offloaded, split.offloaded_bits))
     )
-    return over_tasks(at_least(remote_s, local_s)), over_tasks(torch.where(shows, -relief_s, local_s)), shows
+
+
+def value_of_time(network: Network, seat: Seat, response: Response) -> tuple[Tensor, Tensor]:
+    """What one more second costs each device, and the tasks in which a second more of waiting shows."""
+    routes, alpha, deadline_s = response.routes, network.penalty_per_s, network.deadline_s
+    by_power = radio.value_of_a_second(seat.link, response.power_w)
+    latency_s, slope_s, shows = latency_and_slope(network, seat, routes)
+    saved_j = model.cycles(network, routes.local_bits) * seat.small_cell_joule_per_cycle
+    saved_j = saved_j + response.power_w * response.per_bit_s * over_tasks(routes.local_bits)
+    by_local_work = torch.where(slope_s < 0, (saved_j - response.costs.local_j) / slope_s, alpha)
+    value = torch.where(latency_s > (1 - POLISH.binding) * deadline_s, torch.maximum(by_local_work, by_power), by_power)
+    value = torch.where(latency_s > (1 + POLISH.binding) * deadline_s, alpha, value)
+    return within(value.nan_to_num(0), 0, alpha), shows

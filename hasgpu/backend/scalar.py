@@ -1,0 +1,70 @@
+"""Scalar loops for work that branches too much for tensors. Numba compiles them, and the cache keeps them."""
+
+import functools
+import inspect
+import pickle
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numba.extending
+import torch
+
+from hasgpu.backend import cache, hardware
+from hasgpu.backend.fingerprint import fingerprint
+from hasgpu.backend.kernels import compiling
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Division by zero gives infinity, and nothing is allocated, which spares counting references in every call.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_one_at_a_time = threading.Lock()  # Numba's cache folder is a global setting
+
+
+def loop(function: Function) -> Function:
+    """Marks a function that compiled code may call. It stays plain Python for everyone else."""
+    marked: Function = numba.extending.register_jitable(**_OPTIONS)(function)
+    return marked
+
+
+def _through(folder: str, function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        compiled: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = before
+    entry: Callable[..., Any] = compiled.compile(types)
+    return functools.partial(lambda _keep, *arguments: entry(*arguments), compiled)
+
+
+@functools.cache
+def _loaded(function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:
+    """Numba checks neither its files nor the functions that one calls, so its files go in one entry of ours."""
+    source, processor = Path(inspect.getfile(function)), hardware.describe(torch.device("cpu"))
+    features = numba.core.codegen.get_host_cpu_features()
+    key = fingerprint(
+        function, str(source), source.read_bytes(), str(types), numba.__version__, sys.version, processor, features
+    )
+    with tempfile.TemporaryDirectory() as folder:
+
+        def build() -> bytes:
+            _through(folder, function, types)
+            return pickle.dumps({path.relative_to(folder): path.read_bytes() for path in Path(folder).glob("*/*")})
+
+        if (files := cache.read(key)) is None:
+            with compiling.running(f"{source.stem}.{function.__name__}"):
+                files = cache.fetch(key, build)
+        for name, content in pickle.loads(files).items():
+            Path(folder, name).parent.mkdir(exist_ok=True)
+            Path(folder, name).write_bytes(content)
+        return _through(folder, function, types)
+
+
+def compiled(function: Function, *like: Any) -> Function:
+    """The function, for arguments of the same types as these and no others."""
+    with _one_at_a_time:
+        return _loaded(function, tuple(map(numba.typeof, like)))  # type: ignore[return-value]

@@ -1,0 +1,50 @@
+"""What compiled code depends on in a call: the function, and the types and fixed sizes of its arguments."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend.eager import Call
+from hasgpu.backend.layout import map_tensors
+
+
+class CompileError(Exception):
+    """The message names the cause."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """A tensor of any number of drops."""
+
+    dtype: torch.dtype
+    tasks: int  # 0 for a tensor with no axes
+    rows: int  # the length of the device axis: 1, or 2 for any other
+    lanes: int
+
+
+class Signature(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]  # with a Slot in place of each tensor
+    is_step: bool  # (state, constants) -> (state, metrics), to be repeated
+
+    @property
+    def name(self) -> str:
+        return f"{self.function.__module__.rpartition('.')[2]}.{self.function.__name__}"
+
+
+def _slot(values: Tensor) -> Slot:
+    _, tasks, rows, lanes = values.shape or (1, 0, 1, 1)
+    return Slot(values.dtype, tasks, min(rows, 2), lanes)
+
+
+def signature_of(call: Call) -> Signature:
+    return Signature(call.function, map_tensors(_slot, call.arguments), call.steps is not None)
+
+
+def require_same_state(signature: Signature, before: list[Any], after: list[Any]) -> None:
+    """Else the next step would read it wrongly."""
+    if before != after:
+        raise TypeError(f"{signature.name} must return a state with the shapes and dtypes that it was given.")

@@ -1,0 +1,47 @@
+"""Finding the top of a concave function from its tangents."""
+
+import math
+from typing import NamedTuple
+
+from hasgpu.backend.scalar import loop
+
+
+class Tangent(NamedTuple):
+    at: float
+    value: float
+    slope: float
+
+
+@loop
+def missing() -> Tangent:
+    return Tangent(math.nan, math.nan, math.nan)
+
+
+@loop
+def narrowed(rising: Tangent, falling: Tangent, new: Tangent) -> tuple[Tangent, Tangent]:
+    return (new, falling) if new.slope > 0 else (rising, new)
+
+
+@loop
+def crossing(first: Tangent, second: Tangent) -> tuple[float, float]:
+    """Where two lines meet, and their value there. NaN if one is missing."""
+    run = (second.value - first.value + second.slope * (first.at - second.at)) / (first.slope - second.slope)
+    return first.at + run, first.value + first.slope * run
+
+
+@loop
+def inside(point: float, low: float, high: float) -> float:
+    """Kept off both ends, so that each step narrows the range."""
+    margin = 0.02 * (high - low)
+    return min(max(point, low + margin), high - margin) if point == point else (low + high) / 2
+
+
+@loop
+def next_multiplier(rising: Tangent, falling: Tangent, factor: float, most: float) -> tuple[float, float]:
+    """For a search from 0 to `most`: the point to try next, and the most that the function can reach."""
+    if math.isnan(falling.at):
+        return min(rising.at * factor, most), rising.value + rising.slope * (most - rising.at)
+    if math.isnan(rising.at):
+        return falling.at / factor, falling.value - falling.slope * falling.at
+    point, top = crossing(rising, falling)
+    return inside(point, rising.at, falling.at), top

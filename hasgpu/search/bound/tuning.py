@@ -1,0 +1,44 @@
+"""Every number that trades the bound's time against its tightness. None of them can make it false."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    work: int  # tasks that may be priced, for each task in the drop
+    met: float  # a drop stops when its lowest box hides less than this share of the bound
+    last_stride: float  # of the ascent
+    steps: int  # of the ascent, each time that a box is lowest
+    case_slack: float  # what a station's case may hide, in slacks of a floor: refining one takes many floors
+    programs: int  # linear ones, that finish a box's ascent
+
+
+EFFORTS = {
+    "normal": Effort(work=13_000, met=2e-4, last_stride=0.02, steps=20, case_slack=15, programs=0),
+    "high": Effort(work=1_200_000, met=1e-5, last_stride=0.002, steps=40, case_slack=4, programs=12),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Tree:
+    fewest_tasks: int = 60  # a smaller drop gets the work of this many
+    round_work: int = 100  # what a round or a split costs outside the loops
+    first_stride: float = 0.5
+    stride_after_split: float = 0.12
+    first_slack: float = 0.25  # of the cost above the plain floor: early boxes are too wide for fine floors
+    slack_hides: float = 2.0  # joules, for each joule of slack
+    settled: float = 0.15  # a box is refined once a round gains less than this share of what it hides
+    lead: float = 0.3  # a round ends once its box is above the next by this share of what it hides
+    forwarding_edge: float = 2.5  # the macro cell's first busy time, in those of one device at a small cell
+    forwarding_hides: float = 0.7  # of the waits that forwarded tasks meet and cause
+    mixing_hides: float = 0.1  # of the spread in the macro cell's busy time between picks
+    toll_hides: float = 2.0  # of what its slope promises: a toll is cheaper to try than a split
+    toll_growth: float = 2.0
+    split_above_load: float = 1.2  # so that the lower part holds the present pick
+    split_between: tuple[float, float] = (0.2, 0.6)  # of the range of busy times
+    narrow: float = 1.5  # an upper part whose ends are within this ratio keeps the toll
+    programs_below: float = 3e-3  # linear programs are for boxes that hide less than this share of the bound
+    trust: float = 0.02  # how far a program may move a price, as a share of it
+
+
+TREE = Tree()

@@ -1,0 +1,79 @@
+"""A good split for each device in a given seat, from nothing: golden-section search along two lines."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend.layout import TASK, stored
+from hasgpu.model.network import Network
+from hasgpu.search.structured.response import Seat, Split, offloading, respond
+
+_GOLDEN = 0.381966
+
+
+class Seated(NamedTuple):
+    network: Network
+    seat: Seat
+    forwarded_share: Tensor
+
+
+class Bracket(NamedTuple):
+    """On a line from all offloaded, at 0, to all local, at 1."""
+
+    best: Tensor
+    priced: Tensor
+    low: Tensor
+    high: Tensor
+
+
+class Brackets(NamedTuple):
+    even: Bracket  # equal local cycles spend the least energy (eq. 7)
+    level: Bracket  # equal uploads hide the most time behind local work
+
+
+def _even(network: Network, place: Tensor) -> Tensor:
+    most = (network.task_bits * network.task_cycles_per_bit).amax(TASK, keepdim=True)
+    return place * (1.001 * most / network.task_cycles_per_bit)
+
+
+def _level(network: Network, place: Tensor) -> Tensor:
+    return network.task_bits - (1 - place) * network.task_bits.amax(TASK, keepdim=True)
+
+
+def _priced(seated: Seated, local_bits: Tensor) -> Tensor:
+    split = Split(stored(offloading(seated.network, seated.seat, local_bits)), seated.forwarded_share)
+    return respond(seated.network, seated.seat, split).priced
+
+
+def init(seat: Seat) -> Brackets:
+    zero = torch.zeros_like(seat.fastest_s_per_bit)
+    untried = Bracket(zero, zero + torch.inf, zero, zero + 1)
+    return Brackets(untried, untried)
+
+
+def step(state: Brackets, seated: Seated) -> tuple[Brackets, None]:
+    def narrowed(old: Bracket, line: Callable[[Network, Tensor], Tensor]) -> Bracket:
+        probe = stored(
+            old.best + _GOLDEN * (torch.where(old.high - old.best > old.best - old.low, old.high, old.low) - old.best)
+        )
+        priced = _priced(seated, line(seated.network, probe))
+        better = priced < old.priced
+        best, loser = torch.where(better, probe, old.best), torch.where(better, old.best, probe)
+        low, high = torch.where(loser < best, loser, old.low), torch.where(loser > best, loser, old.high)
+        return Bracket(best, torch.where(better, priced, old.priced), low, high)
+
+    return Brackets(narrowed(state.even, _even), narrowed(state.level, _level)), None
+
+
+def best_split(state: Brackets, seated: Seated) -> tuple[Split, Tensor]:
+    """Of the two lines and their ends, and its priced cost."""
+    network, zero = seated.network, torch.zeros_like(state.even.best)
+    on_even = state.even.priced < state.level.priced
+    local_bits = torch.where(on_even, _even(network, state.even.best), _level(network, state.level.best))
+    least = torch.where(on_even, state.even.priced, state.level.priced)
+    for end in (_level(network, zero), _level(network, zero + 1)):
+        priced = _priced(seated, end)
+        local_bits, least = torch.where(priced <= least, end, local_bits), torch.minimum(priced, least)
+    return Split(offloading(network, seated.seat, local_bits), seated.forwarded_share + 0 * local_bits), least

@@ -1,0 +1,99 @@
+"""Every number that trades the solver's time against its quality."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    lanes: int  # plans side by side
+    small_cells: int  # the strongest ones that each device considers
+    most_rounds: int
+    rounds_per_ladder: int  # after so many, the lanes start afresh over all lambda
+    line_steps: int  # of the search for a device's split along a line
+    table_polish_steps: int  # for each entry of the table, in all but a ladder's first round
+    anneal_steps: int  # at one device for each small cell; more devices take more
+    share_trials: int  # of lambda, in each lane after each association
+    polish_steps: int  # after each trial
+    refinements: int  # of the best plan, at the end
+    fade: float  # what a round without gain leaves of the promise of more
+    met: float  # a drop stops when that promise is below this share of its cost
+
+
+EFFORTS = {
+    "normal": Effort(16, 10, 9, 3, 8, 12, 700, 6, 16, 32, fade=0.7, met=1.5e-3),
+    "high": Effort(32, 14, 32, 4, 12, 20, 1500, 12, 20, 200, fade=0.85, met=1e-5),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Rounds:
+    first_promise: float = 0.1  # of the cost above the plain floor, after the first round
+    ladder_power: float = 2.5  # lambda is an even grid to this power, as most optima give the macro cell little
+    jitter: float = 0.5  # the most that a copy of a good plan moves the log-odds of lambda
+    first_stride: float = 0.15  # of the log-odds, in a lane's trials of lambda
+    after_success: float = 1.5  # the stride's factor
+    after_failure: float = -0.5
+    refinements_per_check: int = 4  # of whether to stop
+
+
+@dataclasses.dataclass(frozen=True)
+class Counts:
+    """The head counts in the table. Others are interpolated."""
+
+    exact_at_small_cells: int = 4
+    exact_at_macro: int = 8
+    growth: float = 1.45
+    crowd: int = 3  # small cells are tabulated up to this many times their even share, and extrapolated beyond
+
+
+@dataclasses.dataclass(frozen=True)
+class Annealing:
+    heat: float = 0.15  # at first, of what sharing a station costs a device: hotter forgets the start
+    cooling: float = 2.2  # e-folds over all the steps: long chains of moves need it warm for long
+    favour: float = 0.4  # for the first candidates, from 0 for even chances
+    quench: int = 10  # one step at no temperature follows for so many
+    rough: float = 0.3  # of the steps, in a ladder's first round
+    most_repeats: int = 8  # of the steps, in crowded networks
+
+
+@dataclasses.dataclass(frozen=True)
+class Moves:
+    """The chance of each change to a device's local bits."""
+
+    scale: float = 0.12
+    shift_all: float = 0.08
+    shift_one: float = 0.18
+    exchange: float = 0.16  # between two tasks
+    toggle_one: float = 0.07  # its local part appears or vanishes
+    keep_one: float = 0.04  # wholly local
+    hand_over: float = 0.04  # a local part goes to a task that had none
+    toward_even: float = 0.11  # equal cycles spend the least energy (eq. 7)
+    toward_level: float = 0.10  # equal uploads hide the most time behind local work
+    toward_both: float = 0.10  # level, but for the tasks that it would leave little
+
+
+@dataclasses.dataclass(frozen=True)
+class Polish:
+    repair_share: float = 0.6  # of the moves end with a Newton step to the deadline
+    most_repair: float = 0.5  # of the local bits; a longer step is not trusted
+    reroute_share: float = 0.3  # of the moves, where a device may forward
+    all_tasks_share: float = 0.4  # of those
+    whole_share: float = 0.3  # forward nothing; as many forward everything
+    margin: float = 2e-5  # inside a deadline, so that float32 rounding does not miss it
+    binding: float = 0.005  # a latency within this share of the deadline is at it
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """What a lane tries on a copy of the best plan."""
+
+    move_share: float = 0.5  # of the lanes, in a refinement that moves devices
+    swap_share: float = 0.5  # of the moves: someone from the new station takes the old one
+    band_carried: float = 1.5  # by a device that joins or leaves the macro cell, at most, in even shares
+    widest_stride: float = 0.2  # of the log-odds of lambda
+    stride_decades: float = 2.0
+    forwarding_share: float = 0.4  # of the lanes let some devices change what they forward
+    misjudging_share: float = 0.4  # scale their tolls, which are only estimates at a deadline
+
+
+ROUNDS, COUNTS, ANNEALING, MOVES, POLISH, TRIALS = Rounds(), Counts(), Annealing(), Moves(), Polish(), Trials()

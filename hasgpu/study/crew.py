@@ -1,0 +1,140 @@
+"""This process and its helpers take jobs in turn. Whatever a helper does not finish, this process does."""
+
+import collections
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+from hasgpu.backend import children
+from hasgpu.backend.kernels import compiling
+from hasgpu.errors import say_once
+from hasgpu.search.solvers import BOUND
+from hasgpu.study import helper
+from hasgpu.study.batches import Job
+from hasgpu.study.folder import Run
+from hasgpu.study.jobs import Worker
+from hasgpu.study.pace import Pace, Pulse
+
+log = logging.getLogger(__name__)
+
+_MOST_PUT_OFF = 64
+
+
+class Queue:
+    """A solver's first job may wait for the compiler, so its others are put off while there is other work."""
+
+    def __init__(self, jobs: Iterator[Job], on_gpu: bool, shared_with_ranks: bool) -> None:
+        self._jobs, self._on_gpu, self._most_put_off = jobs, on_gpu, 0 if shared_with_ranks else _MOST_PUT_OFF
+        self._put_off: list[Job] = []
+        self._handed_back: collections.deque[Job] = collections.deque()
+        self._begun, self._proven, self._parents_own = set[str](), set[str](), set[str]()
+        self._with_helpers, self._closed, self._changed = 0, False, threading.Condition()
+
+    def _next(self, for_helper: bool) -> Job | None:
+        if self._handed_back and not for_helper:
+            return self._handed_back.popleft()
+        ready = next((job for job in self._put_off if job.solver in self._proven), None)
+        if ready is None or (self._on_gpu and not for_helper):
+            for job in () if self._on_gpu and for_helper else self._jobs:
+                waits = job.solver in self._begun - self._proven and len(self._put_off) < self._most_put_off
+                if not (waits or (self._on_gpu and job.solver == BOUND)):  # beside a GPU, helpers prove the bounds
+                    return job
+                self._put_off.append(job)
+                self._changed.notify_all()
+        job_put_off = ready or next(iter(self._put_off), None)
+        if job_put_off:
+            self._put_off.remove(job_put_off)
+        return job_put_off
+
+    def take(self, for_helper: bool) -> Job | None:
+        """None when nothing is left, or can come back."""
+        with self._changed:
+            while not self._closed:
+                job = self._next(for_helper)
+                if job and for_helper and job.solver in self._parents_own:
+                    self._handed_back.append(job)
+                    self._changed.notify_all()
+                    self._changed.wait()
+                elif job:
+                    self._begun.add(job.solver)
+                    self._with_helpers += for_helper
+                    return job
+                elif for_helper or self._with_helpers:
+                    self._changed.wait(0.5)
+                else:
+                    break
+            return None
+
+    def end(self, job: Job, by_helper: bool, stored: bool, refused: bool = False) -> None:
+        with self._changed:
+            self._with_helpers -= by_helper
+            self._proven.add(job.solver) if stored else self._handed_back.append(job)
+            self._parents_own.update([job.solver] * refused)
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    @property
+    def closed(self) -> bool:
+        return self._closed
+
+
+def _answer(child: Any, pace: Pace, number: int) -> bool:
+    while not isinstance(message := children.receive(child.stdout), bool):
+        if isinstance(message, Pulse):
+            pace.desks[number].pulse = message
+        else:
+            say_once(*message)
+    return message
+
+
+def _manage(child: Any, number: int, greeting: object, queue: Queue, pace: Pace) -> None:
+    job = None
+    try:
+        children.send(child.stdin, greeting)
+        _answer(child, pace, number)
+        while job := queue.take(for_helper=True):
+            pace.begin(number, job)
+            children.send(child.stdin, job)
+            if stored := _answer(child, pace, number):
+                pace.finish(number, job)
+            pace.begin(number, None)
+            queue.end(job, True, stored, refused=not stored)
+    except (EOFError, OSError, ValueError):
+        if job and not queue.closed:
+            log.warning("A worker has died. Its batch is done again by the main process.")
+            pace.begin(number, None)
+            queue.end(job, True, False)
+
+
+def work(run: Run, queue: Queue, pace: Pace, hardware: torch.device, between: Callable[[], None]) -> str:
+    """Does every job, with a helper at each desk but the first. Returns how the searches ran."""
+    desk = pace.desks[0]
+    worker = Worker(run, hardware, lambda share: setattr(desk, "pulse", desk.pulse._replace(share=share)))
+    earlier_s = compiling.seconds
+
+    def pulse() -> None:
+        desk.pulse = Pulse(desk.pulse.share, compiling.seconds - earlier_s, compiling.what)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(compiling.watched(pulse))
+        greeting = len(pace.desks) > 1 and (str(run.path.resolve()), helper.code_digest())
+        for number in range(1, len(pace.desks)):
+            with contextlib.suppress(OSError):  # no more processes are allowed
+                child = stack.enter_context(children.start(helper.__name__))
+                threading.Thread(target=_manage, args=(child, number, greeting, queue, pace), daemon=True).start()
+        stack.callback(queue.close)
+        while job := queue.take(for_helper=False):
+            pace.begin(0, job)
+            worker.do(job)
+            pace.finish(0, job)
+            queue.end(job, False, True)
+            between()
+    return worker.engine.mode

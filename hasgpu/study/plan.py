@@ -1,0 +1,82 @@
+"""How a study is to run here: compiled or not, by how many workers, and in what batches."""
+
+import logging
+from pathlib import Path
+
+import torch
+
+from hasgpu.backend import allowance, hardware
+from hasgpu.search import budget, solvers
+from hasgpu.study import folder
+from hasgpu.study.batches import Job
+from hasgpu.study.config import Study
+from hasgpu.study.folder import Run
+from hasgpu.study.ranks import Ranks
+from hasgpu.study.sources import Source
+
+log = logging.getLogger(__name__)
+
+_WORTH_A_HELPER_S = 2.0  # of work: one takes about as long to start
+
+
+def drops_that_fit(
+    study: Study, sources: list[Source], where: torch.device, ranks: Ranks, workers: int = 1
+) -> list[int]:
+    """For each point. It raises InputError if not even one does."""
+    jobs = study.run.solvers + [solvers.BOUND] * study.run.lower_bound
+    return [
+        budget.drops_that_fit(
+            source.size, budget.bytes_per_drop(source.size, point.search, jobs), where, ranks.local_size, workers
+        )
+        for point, source in zip(study.points, sources, strict=True)
+    ]
+
+
+def compiles(study: Study, sources: list[Source], path: Path, where: torch.device) -> bool:
+    """Under auto, a run that is resumed keeps the mode that it began with, and so insists on it."""
+    asked, stored = study.run.compile, folder.stored_compile_mode(path)
+    mode = stored if asked == "auto" and stored is not None else asked
+    work = [
+        (solver, source.size, point.search, study.run.drops)
+        for point, source in zip(study.points, sources, strict=True)
+        for solver in study.run.solvers
+    ]
+    return hardware.should_compile(mode, budget.compiling_pays(work, where), where)
+
+
+def workers(run: Run, gaps: list[Job], where: torch.device, ranks: Ranks) -> int:
+    """As many as are asked for, or as have work, and as memory holds. Beside a GPU only the bound needs any."""
+    asked, seconds = run.study.run.workers, 0.0
+    for gap in (gap for gap in gaps if where.type == "cpu" or gap.solver == solvers.BOUND):
+        size, search = run.sources[gap.point].size, run.study.points[gap.point].search
+        seconds += (gap.stop - gap.start) * budget.seconds_per_drop(run.kind_of(gap.solver), size, search, run.compiled)
+    most = (
+        1 + int(seconds / ranks.size / _WORTH_A_HELPER_S * 4)
+        if asked == "auto"
+        else sum(g.stop - g.start for g in gaps)
+    )
+    count = wanted = max(min(allowance.workers(asked), most), 1)
+    while count > 1 and not min(drops_that_fit(run.study, run.sources, where, ranks, count)):
+        count = count * 3 // 4
+    if count < wanted:
+        log.warning("Free memory holds %d of the %d workers.", count, wanted)
+    return count
+
+
+def batch_sizes(run: Run, where: torch.device, ranks: Ranks, workers: int) -> list[dict[str, int]]:
+    """For each point and solver. Those of a user's solver do not depend on the workers, as its rows might."""
+    study, sizes = run.study, []
+    asked, fitting = study.run.batch_size, drops_that_fit(study, run.sources, where, ranks, workers)
+    sharers = ranks.size * (-(-workers // len(fitting)) if where.type == "cpu" else 1)
+    for number, (point, source) in enumerate(zip(study.points, run.sources, strict=True)):
+        sizes.append({})
+        for job in run.jobs_at(number):
+            size = budget.automatic_batch(run.kind_of(job), source.size, point.search, where, run.compiled)
+            if not solvers.is_plugin(job):
+                size = min(size, -(-study.run.drops // sharers))
+                size = -(-study.run.drops // -(-study.run.drops // size))  # of equal length
+            size = asked if isinstance(asked, int) and run.kind_of(job) != solvers.CERTIFICATE else size
+            sizes[-1][job] = min(size, fitting[number])
+    if isinstance(asked, int) and min(fitting) < min(asked, study.run.drops):
+        log.warning("batch_size=%d does not fit in free memory; batches go down to %d.", asked, min(fitting))
+    return sizes
