@@ -1,9 +1,9 @@
 # torch's Linux wheels bring their own CUDA libraries, so one image serves GPU nodes and CPUs:
 #   docker build -t hasgpu .
-#   docker run --rm --gpus all --user "$(id -u)" -v "$PWD:/study" hasgpu +sweep=density
+#   docker run --rm --gpus all --user "$(id -u)" -v hasgpu-cache:/cache -v "$PWD:/study" hasgpu +sweep=density
 FROM python:3.11-slim-bookworm
 
-# torch.compile needs g++ on a CPU, and Triton needs gcc on a GPU.
+# Steps are compiled with g++ on a CPU, and Triton needs gcc on a GPU.
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends g++ \
@@ -15,10 +15,11 @@ COPY conf conf
 COPY hasgpu hasgpu
 RUN pip install --no-cache-dir --constraint constraints.txt .
 
-# The compiler's cache lies in the mounted folder, so that the next container reuses it.
+# Compiled code lies in a volume, so that the next container reuses it and no run's folder holds any.
+RUN mkdir --mode=1777 /cache
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
     HOME=/tmp \
     USER=hasgpu \
-    TORCHINDUCTOR_CACHE_DIR=/study/outputs/.compiled
+    HASGPU_CACHE_DIR=/cache
 WORKDIR /study
 ENTRYPOINT ["python", "-m", "hasgpu.run"]

@@ -1,10 +1,11 @@
 # Each target makes the environment first, if it is missing or out of date.
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: density test lint paper benchmark
+.PHONY: density test lint paper benchmark gpu-check
 
 density: $(VENV)/ready
 	$(BIN)/python -m hasgpu.run +sweep=density $(ARGS)
@@ -23,6 +24,15 @@ paper: $(VENV)/ready
 benchmark: $(VENV)/ready
 	$(INSTALL) --editable '.[peers]'
 	$(BIN)/python -m experiments.benchmark $(ARGS)
+
+# Triton comes with torch's CUDA build, which is several GB, so this has an environment of its own.
+gpu-check: $(GPU_VENV)/ready
+	$(GPU_VENV)/bin/python -m experiments.gpu_check $(ARGS)
+
+$(GPU_VENV)/ready: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet torch==2.14.1 --editable .
+	touch $@
 
 $(VENV)/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

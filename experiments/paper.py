@@ -39,7 +39,7 @@ class Options:
 
 
 def _sweep(name: str, options: Options) -> pd.DataFrame:
-    """In this process, so that all the sweeps share their compiled code."""
+    """In this process, which has torch loaded."""
     overrides = [f"+sweep={name}", "solvers=[has,hgp,cmt,cm]", "lower_bound=false"]
     overrides += [f"{key}={getattr(options, key)}" for key in ("device", "compile", "seed", "drops")]
     overrides += [f"search.{phase}_iterations={options.iterations}" for phase in ("ga", "pso")]

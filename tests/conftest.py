@@ -1,12 +1,23 @@
 import os
+import shutil
+import tempfile
 
-# Tests and the commands that they start share the cores.
+# Tests and the commands that they start share the cores, and a cache of compiled code that starts empty.
 os.environ["OMP_NUM_THREADS"] = "1"
+_CACHE = None if "PYTEST_XDIST_WORKER" in os.environ else tempfile.mkdtemp(prefix="hasgpu-tests-")
+os.environ["HASGPU_CACHE_DIR"] = _CACHE or os.environ["HASGPU_CACHE_DIR"]
 
-import pytest
-import torch
+import pytest  # noqa: E402
+import torch  # noqa: E402
+
+from hasgpu.errors import say_once  # noqa: E402
 
 torch.set_num_threads(1)
+
+
+def pytest_unconfigure():
+    if _CACHE:
+        shutil.rmtree(_CACHE, ignore_errors=True)
 
 
 def pytest_collection_modifyitems(items):
@@ -18,9 +29,18 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    say_once.cache_clear()
 
 
 @pytest.fixture
 def without_figures(monkeypatch):
     """Figures take most of a small study's time."""
     monkeypatch.setattr("hasgpu.report.figures.save_all", lambda *_: [])
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    """An empty one, with nothing loaded."""
+    monkeypatch.setenv("HASGPU_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr("hasgpu.backend.kernels._loaded", {})
+    return tmp_path / "cache"

@@ -12,8 +12,8 @@ import hasgpu
 STARTS = 6  # for each association
 
 
-def optimum(scenario, generations=400, population=32):
-    """The least cost found for a batch of one drop."""
+def optimum(scenario, generations=400, population=32, floor=1e-20, pinned=None):
+    """The least cost found for a batch of one drop, with at least `floor` bits of each task sent and forwarded."""
     devices, tasks = scenario.devices, scenario.tasks
     stations = torch.tensor(list(itertools.product(range(scenario.small_cells + 1), repeat=devices)))
     stations = stations.repeat(STARTS, 1)[:, None].expand(-1, population, -1)
@@ -24,9 +24,10 @@ def optimum(scenario, generations=400, population=32):
         share, power, offloaded, forwarded = (
             (x * 1.3 - 0.15).clamp(0, 1).split([1, devices, devices * tasks, devices * tasks], -1)
         )
-        offloaded = (offloaded.unflatten(-1, (devices, tasks)) * scenario.task_bits).clamp(min=1e-20)
-        forwarded = ((forwarded.unflatten(-1, (devices, tasks)) * 3 - 1).clamp(0, 1) * offloaded).clamp(min=1e-20)
+        offloaded = (offloaded.unflatten(-1, (devices, tasks)) * scenario.task_bits).clamp(min=floor)
+        forwarded = ((forwarded.unflatten(-1, (devices, tasks)) * 3 - 1).clamp(0, 1) * offloaded).clamp(min=floor)
         power = (power**4 * scenario.max_power_w).clamp(min=1e-20)
+        share = share if pinned is None else torch.full_like(share, pinned)
         return hasgpu.Decision(stations, power, offloaded, forwarded, share[..., 0].clamp(min=1e-20))
 
     def uniform(*shape):

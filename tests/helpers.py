@@ -11,6 +11,9 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import hasgpu
+from hasgpu.backend.engine import Rehearsal
+from hasgpu.search.settings import SearchSettings
+from hasgpu.search.solvers import SEARCHES
 from hasgpu.settings import CONF_DIR
 from hasgpu.study.config import study_from
 from hasgpu.study.runner import run_study
@@ -106,3 +109,18 @@ def rows(path):
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def calls_of(solver, scenario, **search):
+    """The first call of each function that the solver hands to its engine."""
+    settings = SearchSettings.with_defaults({"population": 16} | search)
+    return Rehearsal.of(lambda engine: SEARCHES[solver](scenario, settings, 0, engine), CPU)
+
+
+def cost(scenario, decision):
+    return -hasgpu.evaluate(scenario, decision).fitness
+
+
+def instance(name):
+    scenario = hasgpu.load_scenario(ROOT / f"experiments/instances/{name}.scenario.json")
+    return scenario, cost(scenario, hasgpu.load_decision(ROOT / f"experiments/instances/{name}.best.json"))

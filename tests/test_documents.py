@@ -123,7 +123,7 @@ def test_importing_leaves_hydra_and_torch_alone():
         "import sys, torch\n"
         "def state(): return torch.get_rng_state().tolist(), torch.get_num_threads(), torch.is_grad_enabled()\n"
         "before = state()\n"
-        "import hasgpu\n"
+        "import hasgpu\nhasgpu.solve\n"
         "print(state() == before, 'hydra' in sys.modules)"
     )
     assert command("probe").split() == ["True", "False"]

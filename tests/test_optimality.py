@@ -5,14 +5,10 @@ import dataclasses
 import exhaustive
 import pytest
 import torch
-from helpers import ROOT, random_decision, same, uneven
+from helpers import ROOT, cost, instance, random_decision, same, uneven
 
 import hasgpu
 from hasgpu.model.constraints import require_bounds
-
-
-def cost(scenario, decision):
-    return -hasgpu.evaluate(scenario, decision).fitness
 
 
 @pytest.mark.parametrize(("seed", "shape"), list(enumerate([(1, 1, 1), (5, 3, 5), (7, 2, 3), (45, 40, 1)])))
@@ -22,7 +18,8 @@ def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(
     bound = hasgpu.lower_bound(scenario, **pin)
     names = ("structured", "has", "hgp", "cmt", "cm")
     decisions = {
-        name: hasgpu.solve(scenario, name, ga_iterations=15, pso_iterations=15, **pin).decision for name in names
+        name: hasgpu.solve(scenario, name, ga_iterations=15, pso_iterations=15, exact_zeros=False, **pin).decision
+        for name in names
     }
     best = decisions["structured"]
     require_bounds(scenario, best)
@@ -32,7 +29,10 @@ def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(
         assert (cost(scenario, best) <= cost(scenario, decisions[policy]) * (1 + 1e-9)).all()
     # Exact zeros wait for no server, so they can beat the optimum that theta allows.
     zeros = dataclasses.replace(best, forwarded_bits=best.forwarded_bits * (best.forwarded_bits > 1e-20))
-    for decision in (*decisions.values(), zeros, *([] if pin else [random_decision(scenario, seed)])):
+    free = hasgpu.solve(scenario, "structured", **pin).decision
+    require_bounds(scenario, free)
+    assert (free.forwarded_bits == 0).any()
+    for decision in (*decisions.values(), zeros, free, *([] if pin else [random_decision(scenario, seed)])):
         assert (bound <= cost(scenario, decision)).all()
     # The bound is not vacuous: it beats pricing every cycle at the cheapest place that could run it.
     local_price = scenario.switched_capacitance[:, None] * (scenario.device_cpu_hz / scenario.tasks) ** 2
@@ -51,15 +51,14 @@ def test_prices_of_zero():
 def test_tiny_scenarios_against_every_association(shape):
     scenario = uneven(sum(shape), 2, *shape)
     optimum = torch.tensor([exhaustive.optimum(scenario[drop]) for drop in range(2)], dtype=torch.float64)
-    found = cost(scenario, hasgpu.solve(scenario, "structured").decision)
+    found = cost(scenario, hasgpu.solve(scenario, "structured", exact_zeros=False).decision)
     assert found.tolist() == pytest.approx(optimum.tolist(), rel=2e-3)
     assert (hasgpu.lower_bound(scenario) <= optimum).all()
 
 
-@pytest.mark.parametrize(("name", "above", "below"), [("paper-2", 0.001, 0.005), ("weak-0", 0.02, 0.2)])
+@pytest.mark.parametrize(("name", "above", "below"), [("paper-2", 0.001, 0.002), ("weak-0", 0.01, 0.06)])
 def test_quality_on_an_instance_and_deadlines_after_saving(name, above, below):
-    scenario = hasgpu.load_scenario(ROOT / f"experiments/instances/{name}.scenario.json")
-    known = cost(scenario, hasgpu.load_decision(ROOT / f"experiments/instances/{name}.best.json"))
+    scenario, known = instance(name)
     hasgpu.save_decision(hasgpu.solve(scenario, "structured").decision, "found.json")
     outcome = hasgpu.evaluate(scenario, hasgpu.load_decision("found.json"))
     assert known * (1 - below) <= hasgpu.lower_bound(scenario) <= -outcome.fitness <= known * (1 + above)
@@ -74,3 +73,46 @@ def test_results_do_not_depend_on_the_batch():
     assert same(together.decision[1], alone.decision)
     assert (together.history["best_fitness"].diff() >= 0).all()
     assert hasgpu.lower_bound(scenario)[1] == hasgpu.lower_bound(scenario[1])
+
+
+def test_a_free_lambda_is_within_a_percent_of_the_best_pinned_one():
+    scenario = hasgpu.Scenario.cat([instance(name)[0] for name in ("weak-0", "weak-1", "tight-0", "tight-3")])
+    free, *pinned = (
+        cost(scenario, hasgpu.solve(scenario, "structured", macro_band_share=pin).decision)
+        for pin in (None, 0.03, 0.07, 0.15)
+    )
+    assert (free <= 1.01 * torch.stack(pinned).amin(0)).all()
+
+
+def test_each_drop_stops_when_it_has_no_more_to_gain():
+    easy, hard = (hasgpu.draw_scenarios(devices=12, deadline_s=limits) for limits in ([5, 10], [0.3, 0.6]))
+    both = hasgpu.solve(hasgpu.Scenario.cat([easy, hard]), "structured", compile=True)
+    rounds = (both.history["mean_fitness"].diff() != 0).sum(1)
+    assert rounds[0] == 0 < rounds[1]
+    assert same(both.decision[0], hasgpu.solve(easy, "structured", compile=True).decision)
+
+
+def test_a_warm_start_is_never_lost():
+    scenario, known = instance("tight-1")
+    start = hasgpu.load_decision(ROOT / "experiments/instances/tight-1.best.json")
+    assert cost(scenario, hasgpu.solve(scenario, "structured", start=start).decision) <= known
+    scenario = uneven(2, 5)
+    start = random_decision(scenario, 2)
+    assert (cost(scenario, hasgpu.solve(scenario, "structured", start=start).decision) < cost(scenario, start)).all()
+
+
+@pytest.mark.parametrize(
+    ("solver", "start", "search", "message"),
+    [
+        ("has", lambda d: d, {}, "has takes none"),
+        ("structured", lambda d: d[0], {}, "start: station has 1 drops, but the scenario has 2"),
+        ("structured", lambda d: "best.json", {}, "must be a hasgpu.Decision"),
+        ("structured", lambda d: dataclasses.replace(d, power_w=2 * d.power_w), {}, "start: The decision breaks C3"),
+        ("structured", lambda d: d, {"macro_band_share": 0.5}, "must be 0.5, where lambda is pinned"),
+        ("structured", lambda d: dataclasses.replace(d, station=d.station + 1), {"exact_zeros": False}, "exact_zeros"),
+    ],
+)
+def test_a_start_that_does_not_fit_is_refused(solver, start, search, message):
+    scenario = uneven(0, 2)
+    with pytest.raises(hasgpu.InputError, match=message):
+        hasgpu.solve(scenario, solver, start=start(hasgpu.solve(scenario, "cm").decision), **search)

@@ -1,6 +1,7 @@
 """What a run leaves, and the commands that read it."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -95,6 +96,13 @@ def test_the_report_is_made_again_from_the_folder(swept):
     names = {path.stem for path in (copy / "figures").glob("*.pdf")}
     assert {"cost_vs_devices", "convergence_ga", "convergence_pso", "map", "energy_breakdown"} <= names
     assert page.count("data:image/png") == len(names)
+
+
+def test_the_report_gives_the_proven_gap_and_its_worst_drop(swept):
+    best = min(("has", "hgp", "cm-0.5", "cm-1"), key=lambda solver: costs(swept, solver).mean())
+    gap = 1 - np.array([float(row["lower_bound"]) for row in rows(swept / "results.csv")[-8:]]) / costs(swept, best)
+    text = re.sub("<[^>]*>", " ", (swept / "report.html").read_text())
+    assert f"devices=6, tasks=2 {best} {gap.mean():.3%} {gap.max():.3%} {gap.argmax()}" in " ".join(text.split())
 
 
 def test_any_row_can_be_exported_and_checked(swept):

@@ -24,8 +24,7 @@ def write_solver(monkeypatch, tmp_path):
     return write
 
 
-def test_the_example_beats_cmt_whatever_the_batch(monkeypatch):
-    monkeypatch.setattr("hasgpu.backend.hardware._compiler_fault", lambda _: "compiling is tested elsewhere")
+def test_the_example_beats_cmt_whatever_the_batch():
     assert len((ROOT / "experiments/example_solver.py").read_text().splitlines()) < 40
     solvers = "solvers=[experiments.example_solver.hill_climb,cmt]"
     path = run(solvers)

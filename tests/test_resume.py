@@ -1,5 +1,6 @@
 """The same rows, however a run is split or stopped."""
 
+import dataclasses
 import errno
 import json
 import shutil
@@ -13,8 +14,11 @@ from helpers import DATA, SMALL, command, contents, rows, run, start, uneven
 
 import hasgpu
 from hasgpu import InputError
+from hasgpu.search.bound import tuning
 from hasgpu.study import exports, folder, jobs
+from hasgpu.study.config import study_from
 from hasgpu.study.publish import publish_tables
+from hasgpu.study.runner import run_study
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -52,7 +56,7 @@ def test_another_run_is_refused_and_the_folder_is_untouched(overrides, message):
 
 def test_auto_keeps_the_compile_mode(monkeypatch):
     run("compile=auto")
-    monkeypatch.setattr("hasgpu.search.budget.compiling_pays", lambda _: True)
+    monkeypatch.setattr("hasgpu.search.budget.compiling_pays", lambda *_: True)
     assert not folder.open_run(run("compile=auto", "drops=5")).compiled
 
 
@@ -155,9 +159,23 @@ def test_submitit_gives_each_job_a_folder_and_a_job_that_comes_back_resumes():
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     run("drops=2", "seed=1", "output_dir=jobs/1")
     kept = contents("jobs/1/batches")
-    command("hasgpu.run", "-m", "hydra/launcher=submitit_local", *SMALL, "seed=0,1", "output_dir=jobs")
+    said = command("hasgpu.run", "-m", "hydra/launcher=submitit_local", *SMALL, "seed=0,1", "output_dir=jobs")
+    logs = "".join(path.read_text() for path in Path("jobs/.submitit").glob("*/*.err"))
+    assert (
+        "jobs/.submitit/*/*.err" in said
+        and "Writing to jobs/0" in logs
+        and "Resuming jobs/1" in logs
+        and "100%" in logs
+    )
     assert results("jobs/0") == results(run()) != results("jobs/1") == results(run("seed=1", "output_dir=one"))
     assert kept.items() < contents("jobs/1/batches").items()
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_a_launched_job_that_asks_for_a_gpu_insists_on_it():
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    launcher = "-m", "hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=1"
+    assert "finds no GPU" in command("hasgpu.run", *launcher, *SMALL, "device=auto", status=2)
 
 
 def test_the_slurm_config_composes():
@@ -173,3 +191,42 @@ def test_a_folder_of_format_1_still_opens_whole(name):
     assert results("run") == results(DATA / "run-1" / name)
     for number in range(len(rows("run/results.csv"))):
         assert exports.export_row(stored, number, Path("row"), as_mat=False)
+
+
+def test_extending_an_old_run_computes_a_changed_method_again_and_keeps_its_batches(caplog):
+    config = json.loads((shutil.copytree(DATA / "run-1" / "random", Path("run")) / "run.json").read_text())["config"]
+    kept, before = contents("run/batches"), rows("run/results.csv")
+    later = {
+        "drops": 3,
+        "output_dir": "run",
+        "workers": 1,
+        "bound_effort": "normal",
+        "search": config["search"] | {"exact_zeros": True},
+    }
+    for name in ("run", "fresh"):
+        run_study(study_from(config | later | {"output_dir": name}), "command", "resume")
+    assert caplog.text.count("lower_bound is now at version 2, and this run has version 1") == 1
+    assert kept.items() < contents("run/batches").items() and results("run") == results("fresh")
+    assert [row["fitness"] for row in rows("run/results.csv") if row["drop"] != "2"] == [
+        row["fitness"] for row in before
+    ]
+    assert json.loads(Path("run/run.json").read_text())["methods"] == {"has": 1, "cm": 1, "lower_bound": 2}
+
+
+def test_a_certificate_is_added_to_a_finished_run_and_resumes(monkeypatch):
+    monkeypatch.setitem(tuning.EFFORTS, "high", dataclasses.replace(tuning.EFFORTS["high"], work=20_000))
+    hard = "lower_bound=true", "scenario.deadline_s=[0.3,0.6]", "drops=2"
+    quick, kept = rows(run(*hard) / "results.csv"), contents("run/batches")
+    tight = rows(run(*hard, "bound_effort=high") / "results.csv")
+    assert all(
+        float(a["lower_bound"]) < float(b["lower_bound"]) < -float(a["fitness"])
+        for a, b in zip(quick, tight, strict=True)
+    )
+    _, second = sorted(contents("run/batches").keys() - kept.keys())
+    second.unlink()
+    assert (
+        rows(run(*hard, "bound_effort=high") / "results.csv") == tight
+        and kept.items() < contents("run/batches").items()
+    )
+    with pytest.raises(InputError, match="bound_effort was high and is normal"):
+        run(*hard)

@@ -87,7 +87,7 @@ def test_every_operator_keeps_the_bounds(seed):
         make_problem(scenario, settings, CPU),
         streams.make_key(seed, "test", scenario.drop.view(-1, 1, 1, 1)),
     )
-    genes, always = operators.initialise(key, problem, 7 + seed), torch.ones(2, 1, 1, 7 + seed)
+    genes, always = operators.initialise(key, problem, torch.arange(7 + seed)), torch.ones(2, 1, 1, 7 + seed)
     for operator in (
         lambda genes: genes,
         lambda genes: operators.cross(key, genes, always),
@@ -107,7 +107,7 @@ def test_every_operator_keeps_the_bounds(seed):
 def test_crossover_swaps_one_run_of_genes_between_neighbours():
     problem = make_problem(uneven(0, devices=9), SearchSettings.with_defaults({}), CPU)
     key = streams.make_key(0, "test", torch.zeros(1, 1, 1, 1, dtype=torch.int64))
-    genes = operators.initialise(key, problem, 32)
+    genes = operators.initialise(key, problem, torch.arange(32))
     crossed, partner = operators.cross(key, genes, torch.ones(1, 1, 1, 32)), torch.arange(32).view(1, 1, 1, -1) ^ 16
     assert torch.equal(crossed.power_w + pick(crossed, partner).power_w, genes.power_w + pick(genes, partner).power_w)
     swapped = (crossed.power_w != genes.power_w)[0, 0].int()
@@ -140,6 +140,13 @@ def test_ten_thousand_devices():
     solution = hasgpu.solve(scenario, "has", **SHORT)
     fitness = hasgpu.evaluate(scenario, solution.decision).fitness.item()
     assert fitness == pytest.approx(solution.history["best_fitness"][0, -1].item(), rel=1e-4)
+
+
+def test_hgp_evaluates_each_generation_once(monkeypatch):
+    evaluated, evaluate = [], genetic.evaluate
+    monkeypatch.setattr(genetic, "evaluate", lambda *arguments: evaluated.append(1) or evaluate(*arguments))
+    hasgpu.solve(uneven(0), "hgp", compile=False, **SHORT)
+    assert len(evaluated) == 1 + SHORT["ga_iterations"]
 
 
 def test_hgp_is_has_with_every_part_off():

@@ -1,35 +1,43 @@
-"""python -m experiments.benchmark: speed beside the peers, growth, quality and memory. It needs Linux."""
+"""python -m experiments.benchmark: speed, growth, quality and memory. It needs Linux."""
 
 import importlib.metadata
 from pathlib import Path
 
-from experiments.benchmark import parts
+from experiments.benchmark import commands, parts, quality
 from experiments.options import from_command_line
 from hasgpu import InputError, console
-from hasgpu.backend import hardware
+from hasgpu.backend import allowance, hardware
 from hasgpu.files import storage
 from hasgpu.settings import one_of, whole
 
 # A child's peak memory starts at its parent's, so that part goes first, while this process is small.
-_ORDER = ("memory", "peers", "growth", "quality")
+_PARTS = {
+    "memory": parts.memory,
+    "against": commands.against,
+    "peers": parts.peers,
+    "growth": parts.growth,
+    "quality": quality.quality,
+    "size": parts.size,
+}
 
 
 def _main() -> None:
     options = from_command_line(parts.Options)
     for part in options.parts:
-        one_of(*_ORDER).check("parts", part)
-    for key, least in (("drops", 1), ("iterations", 4), ("repeats", 1)):
+        one_of(*_PARTS).check("parts", part)
+    for key, least in (("drops", 1), ("iterations", 4), ("repeats", 1), ("fresh_drops", 0)):
         whole(least, 100_000).check(key, getattr(options, key))
     try:
         libraries = ["torch", *(["evox", "evotorch", "pymoo"] if "peers" in options.parts else [])]
         versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in libraries)
     except importlib.metadata.PackageNotFoundError as error:
         raise InputError(f"{error.name} is not installed. Use make benchmark, or pip install '.[peers]'.") from None
-    page = [f"# Benchmark\n\n{hardware.describe(hardware.choose_device(options.device))}; {versions}.\n{options}"]
+    processor = f"{hardware.describe(hardware.choose_device(options.device))}, {allowance.cores()} cores"
+    page = [f"# Benchmark\n\n{processor}; {versions}.\n{options}"]
     path = Path(options.output_dir, "benchmark.md")
     storage.write(path, page[0])
-    for part in (part for part in _ORDER if part in options.parts):
-        page.append(f"## {part}\n\n{getattr(parts, part)(options)}")
+    for part in (part for part in _PARTS if part in options.parts):
+        page.append(f"## {part}\n\n{_PARTS[part](options)}")
         storage.write(path, "\n\n".join(page) + "\n")
     print(*page, f"Saved in {path.parent}", sep="\n\n")
 

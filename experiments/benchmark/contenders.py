@@ -1,10 +1,11 @@
 """Each contender lives in a process of its own, so that its peak memory is its own."""
 
 import dataclasses
+import functools
 import multiprocessing
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor
 
 import hasgpu
 from experiments.benchmark import peers
-from hasgpu.backend import hardware, streams
-from hasgpu.backend.engine import Engine
+from hasgpu.backend import allowance, hardware, streams
+from hasgpu.backend.engine import make_engine
 from hasgpu.model.fitness import fitness
 from hasgpu.search import operators
 from hasgpu.search.problem import make_problem
@@ -26,7 +27,7 @@ WARM_UP = 1  # iterations of the call that compiles
 @dataclasses.dataclass(frozen=True)
 class Contender:
     name: str
-    kind: str  # a solver, fitness, or a peer
+    kind: str  # a solver, fitness, bound, or a peer
     drops: int
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     size: dict[str, int] = dataclasses.field(default_factory=dict)
@@ -37,14 +38,25 @@ def evaluations(iterations: int) -> int:
     return POPULATION * (1 + 3 * iterations)
 
 
-def _fitness_alone(scenario: hasgpu.Scenario, engine: Engine) -> Callable[[int], Tensor]:
-    problem = make_problem(scenario, SearchSettings.with_defaults({}), engine.device)
-    key = streams.make_key(0, "benchmark", scenario.drop.to(engine.device).view(-1, 1, 1, 1))
-    genes, score = operators.initialise(key, problem, POPULATION), engine.bind(fitness, problem.network)
+def _fitness_alone(scenario: hasgpu.Scenario, where: torch.device) -> Callable[[int], Tensor]:
+    """On the same cores as HAS: each calls the kernel on its own share of the drops."""
+    threads = allowance.cores() if where.type == "cpu" else 1
+
+    def caller(own: hasgpu.Scenario) -> Callable[[], Tensor]:
+        problem = make_problem(own, SearchSettings.with_defaults({}), where)
+        key = streams.make_key(0, "benchmark", own.drop.to(where).view(-1, 1, 1, 1))
+        genes = operators.initialise(key, problem, torch.arange(POPULATION, device=where))
+        return functools.partial(make_engine(where, True).call, fitness, problem.network, genes)
+
+    callers = [caller(scenario[first::threads]) for first in range(min(threads, len(scenario)))]
 
     def search(iterations: int) -> Tensor:
-        for _ in range(evaluations(iterations) // POPULATION):
-            score(genes)
+        def repeat(call: Callable[[], Tensor]) -> None:
+            for _ in range(evaluations(iterations) // POPULATION):
+                call()
+
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(repeat, callers))
         return torch.tensor(torch.nan)
 
     return search
@@ -52,9 +64,13 @@ def _fitness_alone(scenario: hasgpu.Scenario, engine: Engine) -> Callable[[int],
 
 def _make(contender: Contender, device: str) -> Callable[[int], Tensor]:
     scenario, kind = hasgpu.draw_scenarios(contender.drops, **contender.size), contender.kind
-    engine = Engine(hardware.choose_device(device), compiled=True)
+    engine = make_engine(hardware.choose_device(device), True, allowance.cores())
     if kind == "fitness":
-        return _fitness_alone(scenario, engine)
+        return _fitness_alone(scenario, engine.hardware)
+    if kind == "bound":
+        return lambda iterations: hasgpu.lower_bound(
+            scenario if iterations > WARM_UP else hasgpu.draw_scenarios(devices=1)
+        )
     if hasattr(peers, kind):
         search = getattr(peers, kind)(scenario, POPULATION, engine, **contender.options)
         return lambda iterations: search(evaluations(iterations))
@@ -65,9 +81,8 @@ def _make(contender: Contender, device: str) -> Callable[[int], Tensor]:
             "ga_iterations": iterations,
             "pso_iterations": iterations,
         } | contender.options
-        if iterations == WARM_UP:
-            options.pop("effort", None)  # normal effort compiles the same graphs
-        return -hasgpu.evaluate(scenario, hasgpu.solve(scenario, kind, device=device, **options).decision).fitness
+        own = hasgpu.draw_scenarios(deadline_s=[1, 2]) if kind == "structured" and iterations == WARM_UP else scenario
+        return -hasgpu.evaluate(own, hasgpu.solve(own, kind, device=device, **options).decision).fitness
 
     return solve
 

@@ -17,25 +17,27 @@ from tabulate import tabulate
 
 import hasgpu
 from experiments.benchmark.contenders import WARM_UP, Contender, Process, evaluations
-from hasgpu.backend import hardware
 from hasgpu.report import style
 
 log = logging.getLogger("hasgpu.benchmark")
-
-INSTANCES = Path(__file__).parent.parent / "instances"
 
 
 @dataclasses.dataclass
 class Options:
     device: str = "auto"
-    parts: list[str] = dataclasses.field(default_factory=lambda: ["peers", "growth", "quality", "memory"])
+    parts: list[str] = dataclasses.field(
+        default_factory=lambda: ["against", "peers", "growth", "quality", "size", "memory"]
+    )
     drops: int = 16
     iterations: int = 200  # of each phase of HAS; all others get as many evaluations
     repeats: int = 3
+    commit: str = "a8f8787"  # that the part `against` installs and runs side by side
+    fresh_drops: int = 4  # of each regime, beside its instances
+    keep_best: bool = False  # whether the part `quality` replaces the reference decisions that it beats
     output_dir: str = "outputs/benchmark"
 
 
-def _markdown(rows: list[dict[str, Any]]) -> str:
+def markdown(rows: list[dict[str, Any]]) -> str:
     return tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)
 
 
@@ -70,14 +72,14 @@ def _plot_cost_against_time(runs: pd.DataFrame, bound: float, folder: Path) -> N
     with matplotlib.style.context(["default", style.RC]):
         figure = Figure((8, 4), layout="constrained")
         axes = figure.add_subplot(xlabel="Time for each drop (s)", ylabel="Mean cost (J)")
-        for (name, own), marker in zip(medians.groupby("name", sort=False), "ohsDd^v*P", strict=False):
+        for (name, own), marker in zip(medians.groupby("name", sort=False), "ohsD^v*P", strict=False):
             axes.plot(own["seconds"] / own["drops"], own["cost"], marker=marker, markerfacecolor="white", label=name)
         axes.axhline(bound, color="black", linewidth=0.9, linestyle=":", label="lower bound")
         style.log_scale_if_wide(axes, pd.concat([medians["cost"], pd.Series([bound])]))
         style.log_scale_if_wide(axes, medians["seconds"] / medians["drops"], "x")
         axes.grid()
         figure.legend(loc="outside right center")
-        style.save(folder, "cost_vs_time", "", figure)
+        style.save(folder, [("cost_vs_time", "", figure)])
 
 
 def peers(options: Options) -> str:
@@ -86,7 +88,6 @@ def peers(options: Options) -> str:
         ("has, eager", "has", {"compile": False}),
         ("hgp", "hgp", {}),
         ("structured", "structured", {}),
-        ("structured, high", "structured", {"effort": "high"}),
         ("fitness alone", "fitness", {}),
         ("EvoX PSO, traced fitness", "evox", {"inlined": True}),
         ("EvoX PSO, our kernel", "evox", {"inlined": False}),
@@ -111,7 +112,7 @@ def peers(options: Options) -> str:
         }
         for name, own in timed.groupby("name", sort=False)
     ]
-    return f"{_markdown(rows)}\n\nThe lower bound on these drops is {bound:.2f} J."
+    return f"{markdown(rows)}\n\nThe lower bound on these drops is {bound:.2f} J."
 
 
 def growth(options: Options) -> str:
@@ -123,7 +124,7 @@ def growth(options: Options) -> str:
     ]
     timed = _race(contenders, options, "growth").query("stage == 'timed'")
     base = timed[timed["name"] == contenders[0].name]["seconds"].median()
-    return _markdown(
+    return markdown(
         [
             {
                 "": name,
@@ -136,45 +137,28 @@ def growth(options: Options) -> str:
     )
 
 
-def quality(options: Options) -> str:
-    """On the instances, as a batch of four for each regime, against the paper's whole HAS."""
-    rows, runs, device = [], [], hardware.choose_device(options.device)
-    for regime in ("paper", "crowded", "tight", "manytasks", "weak"):
-        scenario = hasgpu.Scenario.cat(
-            [hasgpu.load_scenario(p) for p in sorted(INSTANCES.glob(f"{regime}-*.scenario.json"))]
-        )
-        known = hasgpu.Decision.cat([hasgpu.load_decision(p) for p in sorted(INSTANCES.glob(f"{regime}-*.best.json"))])
-        scenario = scenario.to(device)
-
-        def measure(
-            method: str, scenario: hasgpu.Scenario = scenario, known: hasgpu.Decision = known, **search: Any
-        ) -> tuple[float, float]:
-            start = time.perf_counter()
-            if method == "bound":
-                cost = hasgpu.lower_bound(scenario)
-            else:
-                decision = hasgpu.solve(scenario, method, device=options.device, compile=True, **search).decision
-                cost = -hasgpu.evaluate(scenario, decision).fitness
-            percent = 100 * (cost / -hasgpu.evaluate(scenario, known).fitness - 1).mean().item()
-            return percent, time.perf_counter() - start
-
-        measure("has", ga_iterations=2, pso_iterations=2)  # these two compile
-        measure("structured")
-        own = pd.DataFrame(
-            [(regime, m, *measure(m)) for _ in range(options.repeats) for m in ("has", "structured", "bound")]
-            + [(regime, "high", *measure("structured", effort="high"))],
-            columns=["regime", "method", "percent", "seconds"],
-        )
-        runs.append(own)
-        medians = own.groupby("method", sort=False)[["percent", "seconds"]].median()
-        ratio = medians["seconds"] / medians["seconds"]["has"]
-        rows.append(
-            {"regime": regime}
-            | {m: f"{medians['percent'][m]:+.2f}% in {ratio[m]:.1f}×" for m in ("structured", "high", "bound", "has")}
-        )
-        log.info("%s", rows[-1])
-    pd.concat(runs).to_csv(Path(options.output_dir, "quality.csv"), index=False)
-    return _markdown(rows)
+def size(options: Options) -> str:
+    """One drop, with a small cell for every ten devices."""
+    contenders = [
+        Contender(f"{kind}, {devices:,} devices", kind, 1, size={"devices": devices, "small_cells": devices // 10})
+        for kind in ("structured", "bound")
+        for devices in (1000, 10_000)
+    ]
+    timed = (
+        _race(contenders, dataclasses.replace(options, repeats=1), "size").query("stage == 'timed'").to_dict("records")
+    )
+    return markdown(
+        [
+            {
+                "": run["name"],
+                "seconds": f"{run['seconds']:.1f}",
+                "ratio": f"{run['seconds'] / timed[number // 2 * 2]['seconds']:.1f}",
+                "J": f"{run['cost']:.0f}",
+                "peak MB": f"{run['peak_mb']:.0f}",
+            }
+            for number, run in enumerate(timed)
+        ]
+    )
 
 
 def memory(options: Options) -> str:
@@ -201,4 +185,4 @@ def memory(options: Options) -> str:
                     "peak MB": f"{usage.ru_maxrss / 1024:.0f}",
                 }
             )
-    return _markdown(rows)
+    return markdown(rows)

@@ -1,5 +1,6 @@
 """EvoX, EvoTorch and pymoo on our fitness. Each gets a vector in the unit box, and minimises cost."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -45,8 +46,8 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
     from evox.core import Mutable, Problem, compile, use_state, vmap
     from evox.workflows import StdWorkflow
 
-    network = to_network(scenario, torch.float32, engine.device)
-    bound = engine.bind(cost, network)
+    network = to_network(scenario, torch.float32, engine.hardware)
+    bound = functools.partial(engine.call, cost, network)
 
     @torch.library.custom_op("benchmark::cost", mutates_args=())
     def kernel(vectors: Tensor) -> Tensor:
@@ -69,8 +70,10 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
             ).flatten()
 
     def workflow(drop: int) -> torch.nn.Module:
-        low = torch.zeros(_length(scenario), device=engine.device)
-        return StdWorkflow(PSO(population, low, low + 1, device=engine.device), Offloading(drop), device=engine.device)
+        low = torch.zeros(_length(scenario), device=engine.hardware)
+        return StdWorkflow(
+            PSO(population, low, low + 1, device=engine.hardware), Offloading(drop), device=engine.hardware
+        )
 
     template: StdWorkflow = workflow(0)
     first, step = (
@@ -93,12 +96,13 @@ def _one_drop_at_a_time(
 ) -> Search:
     """These two have no batch of problems. They call our compiled kernel on each population."""
     bound = [
-        engine.bind(cost, to_network(scenario[drop], torch.float32, engine.device)) for drop in range(len(scenario))
+        functools.partial(engine.call, cost, to_network(scenario[drop], torch.float32, engine.hardware))
+        for drop in range(len(scenario))
     ]
 
     def objective(drop: int) -> Callable[[Tensor], Tensor]:
         def costs(vectors: Tensor) -> Tensor:
-            plain = vectors.as_subclass(Tensor).to(engine.device, torch.float32)
+            plain = vectors.as_subclass(Tensor).to(engine.hardware, torch.float32)
             return bound[drop](lay_out(plain[None], scenario)).flatten()
 
         return costs
@@ -121,7 +125,7 @@ def evotorch(scenario: Scenario, population: int, engine: Engine) -> Search:
             solution_length=_length(scenario),
             bounds=(0.0, 1.0),
             vectorized=True,
-            device=engine.device,
+            device=engine.hardware,
             store_solution_stats=False,
         )
         operators = [

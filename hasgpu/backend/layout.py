@@ -21,6 +21,10 @@ FOR_INDUCTOR = contextvars.ContextVar("whether the code is being traced for Indu
 _primitive = torch.overrides.wrap_torch_function(lambda *arguments: arguments)
 
 
+def _for_inductor() -> bool:
+    return torch.compiler.is_compiling() or FOR_INDUCTOR.get()
+
+
 def map_tensors(function: Callable[[Any], Any], tree: Any, kind: type = Tensor) -> Any:
     """Apply a function to each tensor, or each `kind`, in nested (named) tuples."""
     if not isinstance(tree, tuple):
@@ -75,7 +79,7 @@ def neighbours(values: Tensor) -> Tensor:
 @_primitive
 def stored(values: Tensor) -> Tensor:
     """Have the compiler compute this once, not again inside each loop that reads it."""
-    return values.as_strided(values.shape, values.stride()) if FOR_INDUCTOR.get() else values
+    return values.as_strided(values.shape, values.stride()) if _for_inductor() else values
 
 
 def at_most(values: Tensor, high: Tensor | float) -> Tensor:
@@ -105,7 +109,7 @@ def total(values: Tensor, axis: int) -> Tensor:
 
     Eager torch.sum picks its order from the whole shape and the thread count. A compiled kernel has one.
     """
-    if FOR_INDUCTOR.get():
+    if _for_inductor():
         return values.sum(axis, keepdim=True)
     while (size := values.shape[axis]) > 1:
         half = size // 2

@@ -11,7 +11,7 @@ from hasgpu.report.board import Picture
 from hasgpu.report.results import Results
 
 
-def save_all(folder: Path, results: Results, summary: pd.DataFrame) -> list[Picture]:
+def save_all(folder: Path, results: Results, summary: pd.DataFrame, cores: int) -> list[Picture]:
     """The figures of a single point show the last one that has results."""
     if summary.empty:
         return []
@@ -22,4 +22,4 @@ def save_all(folder: Path, results: Results, summary: pd.DataFrame) -> list[Pict
             curves.convergence_figures(results, point),
             filter(None, [anatomy.drop_map(results, point), anatomy.energy_breakdown(results, summary, point)]),
         )
-        return [style.save(folder, *figure) for figure in drawn]
+        return style.save(folder, drawn, cores)

@@ -11,7 +11,7 @@ import yaml
 from hasgpu.report import tables
 from hasgpu.report.board import Picture
 from hasgpu.report.results import Results
-from hasgpu.report.statistics import LEVEL
+from hasgpu.report.statistics import LEVEL, proven_gaps
 
 
 def _comparison(row: Any) -> list[str]:
@@ -37,6 +37,16 @@ def render(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, p
         results=results,
         missing=expected - summary["drops"].sum(),
         header=header,
+        gaps=[
+            [
+                tables.point_label(results, gap["point"]),
+                gap["solver"],
+                f"{gap['mean']:.3%}",
+                f"{gap['worst']:.3%}",
+                gap["drop"],
+            ]
+            for gap in proven_gaps(results).to_dict("records")
+        ],
         rows=rows,
         pictures=[(picture.name, picture.caption, base64.b64encode(picture.png).decode()) for picture in pictures],
         comparisons={

@@ -71,3 +71,15 @@ def compare(results: Results) -> pd.DataFrame:
         pairs, columns=["point", "solver", "rival", "drops", *difference, "win_rate", "tie_rate", "wilcoxon_p"]
     )
     return frame.assign(holm_p=holm(frame["wilcoxon_p"].to_numpy(float)))
+
+
+def proven_gaps(results: Results) -> pd.DataFrame:
+    """At each point, 1 - bound / cost of the solver that is cheapest there: its mean, and its worst drop."""
+    found = []
+    for point in range(len(results.points) if results.has_bound else 0):
+        each = {solver: results.rows(point, solver).dropna(subset="lower_bound") for solver in results.solvers(point)}
+        if each := {solver: rows for solver, rows in each.items() if len(rows)}:
+            solver = max(each, key=lambda name: each[name]["fitness"].mean())
+            gap = (1 + each[solver]["lower_bound"] / each[solver]["fitness"]).fillna(0)
+            found.append((point, solver, gap.mean(), gap.max(), gap.idxmax()))
+    return pd.DataFrame(found, columns=["point", "solver", "mean", "worst", "drop"])

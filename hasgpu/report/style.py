@@ -1,17 +1,16 @@
 """How figures look. Each solver has its own marker and dashes, so colour is never needed to read one."""
 
-import io
 import itertools
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from hasgpu.files import storage
+from hasgpu.report import pdf
 from hasgpu.report.board import Picture
 
 RC: Any = {
@@ -72,17 +71,19 @@ def log_scale_if_wide(axes: Axes, values: Any, which: str = "y") -> None:
         axis = axes.yaxis if which == "y" else axes.xaxis
         if values.max() < 1e4 * values.min():
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
 
 
-def save(folder: Path, name: str, caption: str, figure: Figure) -> Picture:
-    png, pdf = io.BytesIO(), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        figure.savefig(png, format="png", dpi=150)
-        figure.set_layout_engine("none")
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    storage.write(folder / f"{name}.png", png.getvalue())
-    storage.write(folder / f"{name}.pdf", pdf.getvalue())
-    return Picture(name, caption, png.getvalue())
+def save(folder: Path, drawn: Iterable[tuple[str, str, Figure]], cores: int = 1) -> list[Picture]:
+    """Each name, caption and figure, as PNG and PDF."""
+    pictures, documents = [], []
+    with pdf.drawing(in_a_child=cores > 1) as begin:
+        for name, caption, figure in drawn:
+            pictures.append(Picture(name, caption, pdf.as_bytes(figure, "png", dpi=150)))
+            storage.write(folder / f"{name}.png", pictures[-1].png)
+            figure.set_layout_engine("none")
+            documents.append(begin(figure))
+        for picture, document in zip(pictures, documents, strict=True):
+            storage.write(folder / f"{picture.name}.pdf", document())
+    return pictures

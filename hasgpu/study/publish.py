@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from hasgpu.backend import allowance
 from hasgpu.files import storage
 from hasgpu.report import board, tables
 from hasgpu.report.statistics import compare, summarise
@@ -37,7 +38,7 @@ def publish(run: Run) -> None:
 
     results = StoredResults(run)
     summary, comparisons = publish_tables(run)
-    pictures = figures.save_all(run.path / "figures", results, summary)
+    pictures = figures.save_all(run.path / "figures", results, summary, allowance.workers(run.study.run.workers))
     for point, solver in zip(summary["point"], summary["solver"], strict=True):
         board.write_solver(run.path / "tensorboard", results, point, solver)
     board.write_pictures(run.path / "tensorboard", pictures)

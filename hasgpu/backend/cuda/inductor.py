@@ -92,9 +92,7 @@ class Kernel:
         return torch_private.holds(self.built.condition, tensors_in(shapes))
 
     def __call__(self, *arguments: Any) -> Any:
-        inputs = [values.contiguous() for values in tensors_in(arguments)]
-        outputs = self._call([values.clone() if values.data_ptr() % 16 else values for values in inputs])
-        return with_tensors(self.built.results, list(outputs), Slot)
+        return with_tensors(self.built.results, torch_private.run(self._call, tensors_in(arguments)), Slot)
 
 
 def target(gpu: torch.device) -> Target:

@@ -10,8 +10,6 @@ from hasgpu.backend.eager import Call
 from hasgpu.backend.layout import map_tensors, tensors_in
 
 _RELATIVE, _OF_THE_MEDIAN = 1e-3, 1e-6
-_MOST_WRONG = 0.25  # of a tensor's values: rounding turns a few near ties, and a fault turns most
-_FEWEST_JUDGED = 16
 
 
 def _agree(values: Tensor, exact: Tensor) -> Tensor:
@@ -22,8 +20,11 @@ def _agree(values: Tensor, exact: Tensor) -> Tensor:
     return torch.isclose(values, exact, _RELATIVE, _OF_THE_MEDIAN * typical, equal_nan=True)
 
 
-def disagreement(call: Call, found: Any) -> str | None:
-    """`found` is what the call gave. The first and last drops are compared, where float32 itself is right."""
+def disagreement(call: Call, found: Any, most_wrong: float = 0.25, fewest_judged: int = 16) -> str | None:
+    """`found` is what the call gave. The first and last drops are compared, where float32 itself is right.
+
+    A share of each result may be wrong, as rounding turns a few near ties. A fault turns most.
+    """
     ends = sorted({0, call.drops - 1})
     single = call._replace(arguments=map_tensors(Tensor.cpu, call.of_drops(ends).arguments))
     double = single._replace(
@@ -35,7 +36,7 @@ def disagreement(call: Call, found: Any) -> str | None:
             return f"its result {number} has the shape {list(values.shape)}, not {list(exact.shape)}"
         judged = _agree(rounded, exact)
         wrong, count = int((judged & ~_agree(values.cpu(), exact)).sum()), int(judged.sum())
-        if count >= _FEWEST_JUDGED and wrong > _MOST_WRONG * count:
+        if count >= fewest_judged and wrong > most_wrong * count:
             return f"{wrong} of {count} values of its result {number} differ from the CPU's in float64"
     return None
 

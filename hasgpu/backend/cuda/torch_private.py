@@ -47,6 +47,12 @@ def _any_size(slots: list[Slot], hardware: torch.device) -> tuple[Any, list[Tens
         return mode, [torch.empty(s, dtype=slot.dtype, device=hardware) for s, slot in zip(shapes, slots, strict=True)]
 
 
+def _free_sizes(inputs: Sequence[Tensor]) -> list[Any]:
+    """Generated code takes these before the tensors."""
+    shaped = [values for values in inputs if values.dim()]
+    return [shaped[0].shape[0], *(values.shape[2] for values in shaped if values.shape[2] != 1)]
+
+
 def generate(flat: Callable[..., list[Tensor]], slots: list[Slot], hardware: torch.device) -> tuple[str, str]:
     """A module whose `call` does what `flat` does, and the condition on the inputs under which it is right."""
     from torch._dispatch.python import enable_python_dispatcher
@@ -61,23 +67,31 @@ def generate(flat: Callable[..., list[Tensor]], slots: list[Slot], hardware: tor
         raise CompileError(f"the Inductor of torch {torch.__version__} has no option {', '.join(unknown)}")
     mode, inputs = _any_size(slots, hardware)
     with config.patch(OPTIONS), torch.no_grad(), enable_python_dispatcher():
-        traced = make_fx(flat, select_decomp_table(), tracing_mode="symbolic")(*inputs)
+        sizes = _free_sizes(inputs)
+        tracer = make_fx(lambda *given: flat(*given[len(sizes) :]), select_decomp_table(), tracing_mode="symbolic")
+        traced = tracer(*sizes, *inputs)
         traced.graph.eliminate_dead_code()
         for values in (node.meta.get("val") for node in traced.graph.nodes):
             if isinstance(values, Tensor) and not values.numel() < _INDEXED:  # asking adds it to the condition
                 raise CompileError("a tensor of the step is too large to index")
-        graph = GraphLowering(traced, inputs, shape_env=mode.shape_env, is_inference=True)
+        graph = GraphLowering(traced, [*sizes, *inputs], shape_env=mode.shape_env, is_inference=True)
         with (
             V.set_fake_mode(mode),
             V.set_graph_handler(graph),
             V.set_extern_kernel_nodes([]),
             V.set_debug_handler(DebugContext()),
         ):
-            graph.run(*inputs)
+            graph.run(*sizes, *inputs)
             source = graph.codegen()[0].value
     if graph.constants:
         raise CompileError("the step makes a tensor from numbers; pass it in with the constants")
     return source, mode.shape_env.produce_guards_expression(inputs) or "True"
+
+
+def run(call: Callable[[list[Any]], Sequence[Tensor]], inputs: list[Tensor]) -> list[Tensor]:
+    """A generated module's `call` assumes that its inputs are contiguous and aligned."""
+    inputs = [values.contiguous() for values in inputs]
+    return list(call([*_free_sizes(inputs), *(v.clone() if v.data_ptr() % 16 else v for v in inputs)]))
 
 
 def holds(condition: str, inputs: Sequence[Tensor]) -> bool:

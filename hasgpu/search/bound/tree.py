@@ -87,7 +87,12 @@ def bound_drop(drop: Drop, macro_band_share: float | None, effort: Effort, tell:
         branch = heap[0][2]
         done = branch.ascent and (branch.ascent.feasible or branch.stride < effort.last_stride)
         worthwhile = branch.hidden_j > effort.met * branch.bound
-        if done and not worthwhile:
+        close = (
+            branch.ascent
+            and branch.hidden_j < effort.close * branch.bound
+            and branch.gain_j < effort.close * branch.bound
+        )
+        if (done and not worthwhile) or (close and spent > TREE.work_when_close * budget):
             break
         heapq.heappop(heap)
         if branch.ascent and worthwhile and (done or branch.gain_j < TREE.settled * branch.hidden_j):

@@ -6,6 +6,7 @@ import dataclasses
 @dataclasses.dataclass(frozen=True)
 class Effort:
     work: int  # tasks that may be priced, for each task in the drop
+    close: float  # once its lowest box hides less than this share of the bound, a drop gets less of that work
     met: float  # a drop stops when its lowest box hides less than this share of the bound
     last_stride: float  # of the ascent
     steps: int  # of the ascent, each time that a box is lowest
@@ -14,14 +15,15 @@ class Effort:
 
 
 EFFORTS = {
-    "normal": Effort(work=13_000, met=2e-4, last_stride=0.02, steps=20, case_slack=15, programs=0),
-    "high": Effort(work=1_200_000, met=1e-5, last_stride=0.002, steps=40, case_slack=4, programs=12),
+    "normal": Effort(work=13_000, close=2e-3, met=4e-5, last_stride=0.02, steps=20, case_slack=15, programs=0),
+    "high": Effort(work=500_000, close=2e-4, met=5e-6, last_stride=0.002, steps=40, case_slack=4, programs=12),
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Tree:
     fewest_tasks: int = 60  # a smaller drop gets the work of this many
+    work_when_close: float = 0.42
     round_work: int = 100  # what a round or a split costs outside the loops
     first_stride: float = 0.5
     stride_after_split: float = 0.12

@@ -1,0 +1,83 @@
+"""python -m experiments.gpu_check [NAME ...]: every step's Triton kernels, compiled for sm_80 and interpreted.
+
+It needs a CUDA build of torch and no GPU. It says nothing of CUDA graphs, memory or speed.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import torch
+
+import hasgpu
+from hasgpu import console
+from hasgpu.backend import allowance
+from hasgpu.backend.eager import Call
+from hasgpu.backend.engine import Rehearsal
+from hasgpu.backend.signature import Signature
+from hasgpu.model.network import to_genes, to_network
+from hasgpu.search.problem import clipped_fitness
+from hasgpu.search.settings import SearchSettings
+from hasgpu.search.solvers import SEARCHES
+
+
+def every_call() -> dict[Signature, Call]:
+    """On a scenario that is hard enough for `structured` to use all its steps."""
+    scenario, rehearsal = (
+        hasgpu.draw_scenarios(2, devices=6, small_cells=4, deadline_s=[0.2, 0.5]),
+        Rehearsal(torch.device("cpu")),
+    )
+    for solve in SEARCHES.values():
+        solve(scenario, SearchSettings.with_defaults({"population": 16}), 0, rehearsal)
+    decision = hasgpu.solve(scenario, "cm").decision
+    rehearsal.call(
+        clipped_fitness,
+        to_network(scenario, torch.float32, rehearsal.hardware),
+        to_genes(decision, torch.float32, rehearsal.hardware),
+    )
+    return rehearsal.calls
+
+
+def _check(signature: Signature, call: Call) -> tuple[int, bool]:
+    """The kernels that compiled, and whether their results agreed. Triton's mode is set for a whole process."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "call").write_bytes(pickle.dumps(call))
+        for part, interpret in (("building", "0"), ("interpreting", "1")):
+            settings = {"TRITON_INTERPRET": interpret, "TRITON_CACHE_DIR": folder, "OMP_NUM_THREADS": "1"}
+            done = subprocess.run(
+                [sys.executable, "-m", f"{__package__}.{part}", folder],
+                env=os.environ | settings,
+                capture_output=True,
+                text=True,
+            )
+            if done.returncode:
+                break
+        kernels = len(list(Path(folder).glob("*.compiled")))
+    verdict = f"FAILS in {part}:\n{done.stderr[-3000:]}" if done.returncode else "agrees with the eager step"
+    print(f"{signature.name}: {kernels} kernels; {verdict}", flush=True)
+    return kernels, not done.returncode
+
+
+def _main() -> None:
+    if torch.version.cuda is None:
+        raise hasgpu.InputError("this torch is built for CPUs alone. Use make gpu-check.")
+    calls = {
+        signature: call
+        for signature, call in every_call().items()
+        if signature.name in (sys.argv[1:] or [signature.name])
+    }
+    if not calls:
+        raise hasgpu.InputError(f"no step is named {' or '.join(sys.argv[1:])}. Try genetic.step.")
+    with ThreadPoolExecutor(allowance.cores()) as pool:
+        kernels, agreed = zip(*pool.map(_check, calls, calls.values()), strict=True)
+    print(f"{sum(kernels)} kernels compiled for sm_80, {len(agreed)} steps compared, {agreed.count(False)} mismatches")
+    sys.exit(not all(agreed))
+
+
+if __name__ == "__main__":
+    with console.command():
+        _main()

@@ -1,0 +1,86 @@
+"""The lower bound stays a proof."""
+
+import dataclasses
+import random
+
+import exhaustive
+import pytest
+import torch
+from helpers import cost, instance, random_decision, uneven
+
+import hasgpu
+from hasgpu.search.bound import tuning
+
+
+@pytest.fixture
+def shorter(monkeypatch):
+    """The certificate takes the same steps, and fewer of them."""
+    monkeypatch.setitem(tuning.EFFORTS, "high", dataclasses.replace(tuning.EFFORTS["high"], work=30_000))
+
+
+def extreme(seed, devices, small_cells, tasks):
+    """A few fields are at or near the ends of what is accepted."""
+    chance, scenario = random.Random(seed), uneven(seed, 1, devices, small_cells, tasks)
+    for name in chance.sample(sorted(scenario.SPECS), chance.randint(1, 5)):
+        spec, values = scenario.SPECS[name], getattr(scenario, name).clone()
+        for place in range(values.numel()):
+            own = values.view(-1)[place].item()
+            values.view(-1)[place] = min(
+                max(chance.choice([spec.low, spec.high, own * 1e-4, own * 1e4, own]), spec.low), spec.high
+            )
+        scenario = dataclasses.replace(scenario, **{name: values})
+    return scenario
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_both_efforts_lie_below_the_enumerated_optimum(seed, shorter):
+    shape, pin = [(2, 1, 1), (2, 2, 2), (3, 1, 2), (1, 1, 3)][seed % 4], [None, None, 0.3][seed % 3]
+    scenario = uneven(100 + seed, 1, *shape) if seed < 8 else extreme(seed, *shape)
+    optimum = exhaustive.optimum(scenario, 150, floor=0, pinned=pin)
+    normal, high = (
+        hasgpu.lower_bound(scenario, macro_band_share=pin, effort=effort).item() for effort in ("normal", "high")
+    )
+    assert 0 <= normal <= high <= optimum
+    assert seed >= 8 or high > 0.8 * optimum
+
+
+@pytest.mark.parametrize("pin", [None, 1e-20, 0.3, 1])
+def test_both_efforts_lie_below_what_structured_finds(pin, shorter):
+    scenario = uneven(50, 24, 4, 2, 2)
+    found = cost(scenario, hasgpu.solve(scenario, "structured", macro_band_share=pin, compile=True).decision)
+    assert (hasgpu.lower_bound(scenario, macro_band_share=pin) <= found).all()
+    assert (hasgpu.lower_bound(scenario[:4], macro_band_share=pin, effort="high") <= found[:4]).all()
+
+
+def test_no_accepted_input_breaks_the_bound_or_structured():
+    scenario = hasgpu.Scenario.cat([extreme(seed, 3, 2, 2) for seed in range(100, 180)])
+    faint = {"gain": 1e-300, "noise_w": 1e3, "penalty_per_s": 1e12}
+    faint = dataclasses.replace(
+        uneven(0, 1, 3), **{k: torch.full_like(getattr(scenario[0], k), v) for k, v in faint.items()}
+    )
+    scenario = hasgpu.Scenario.cat([scenario, faint])
+    bound = hasgpu.lower_bound(scenario)
+    assert (bound >= 0).all()
+    for decision in (hasgpu.solve(scenario, "structured", compile=True).decision, random_decision(scenario, 0)):
+        assert (bound <= cost(scenario, decision)).all()
+
+
+def test_the_certificate_is_tighter_and_uses_linear_programs(shorter, monkeypatch):
+    import scipy.optimize
+
+    def lying(*arguments, **options):
+        """No answer of the solver can make the bound false."""
+        solved.append(linprog(*arguments, **options))
+        solved[-1].x, solved[-1].fun = solved[-1].x * (1 + len(solved) % 2), solved[-1].fun * 2
+        return solved[-1]
+
+    (scenario, known), solved, linprog = instance("paper-2"), [], scipy.optimize.linprog
+    monkeypatch.setattr(scipy.optimize, "linprog", lying)
+    assert hasgpu.lower_bound(scenario) < hasgpu.lower_bound(scenario, effort="high") <= known and solved
+
+
+def test_small_cells_that_list_only_some_devices(monkeypatch):
+    scenario = uneven(9, 6, 7, 5, 2)
+    found = cost(scenario, hasgpu.solve(scenario, "structured", compile=True).decision)
+    monkeypatch.setattr("hasgpu.search.bound.drop._LISTED", 1)
+    assert (hasgpu.lower_bound(scenario) <= found).all()

@@ -1,0 +1,148 @@
+"""Workers, what they may use, and what they show."""
+
+import contextlib
+import errno
+import json
+import signal
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from helpers import CPU, ROOT, SMALL, command, rows, run, start
+
+from hasgpu import InputError
+from hasgpu.backend import allowance, locks
+from hasgpu.report import progress
+from hasgpu.report.progress import Progress, Status
+from hasgpu.search import budget
+from hasgpu.study import crew, folder
+from hasgpu.study.batches import Job
+from hasgpu.study.pace import Pace, Pulse
+from hasgpu.study.ranks import Ranks
+
+pytestmark = pytest.mark.usefixtures("without_figures")
+
+# The parent waits for a helper, so that one surely takes part.
+MEETING = """
+import os, time, hasgpu
+def solver(scenario, seed):
+    if os.getpid() != int(os.environ["PARENT"]):
+        open("helped", "w").close()
+        {in_helper}
+    while not os.path.exists("helped"): time.sleep(0.02)
+    return hasgpu.solve(scenario, "has", seed, ga_iterations=2, pso_iterations=2, population=4).decision
+"""
+
+
+@pytest.mark.parametrize("in_helper", ["pass", "os.kill(os.getpid(), 9)", "1 / 0"])
+def test_rows_do_not_depend_on_the_workers_or_on_their_dying(monkeypatch, tmp_path, caplog, in_helper):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PARENT", str(psutil.Process().pid))
+    Path(f"{tmp_path.name}.py").write_text(MEETING.format(in_helper=in_helper))
+    settings = f"solvers=[{tmp_path.name}.solver,has,cm]", "batch_size=1", f"lower_bound={in_helper == 'pass'}"
+    shared = run(*settings, "workers=2")
+    assert (shared / "results.csv").read_bytes() == (
+        run(*settings, "workers=1", "output_dir=alone") / "results.csv"
+    ).read_bytes()
+    assert json.loads((shared / "run.json").read_text())["attempts"][0]["workers"] == 2
+    assert ("worker has died" in caplog.text) == ("kill" in in_helper) and not psutil.Process().children()
+
+
+def test_a_script_with_no_guard_and_a_solver_in_it_runs_once():
+    Path("script.py").write_text(
+        f"import sys; sys.path.append({str(ROOT / 'tests')!r})\nimport hasgpu, helpers\nprint('top of the script')\n"
+        "def solver(scenario, seed): return hasgpu.solve(scenario, 'cm').decision\n"
+        "helpers.run('solvers=[__main__.solver,has]', 'workers=2', 'batch_size=1', 'search.ga_iterations=150')"
+    )
+    assert command("script").count("top of the script") == 1 and len(rows("run/results.csv")) == 8
+    assert Path("run/figures/cost.pdf").read_bytes().startswith(b"%PDF")  # drawn by a child
+
+
+def test_no_worker_outlives_its_parent():
+    process = start("hasgpu.run", *SMALL, "workers=2", "drops=500", "batch_size=1", "output_dir=run")
+    while not (helpers := [child for child in psutil.Process(process.pid).children() if child.num_threads() > 2]):
+        assert process.poll() is None
+        time.sleep(0.02)
+    process.send_signal(signal.SIGKILL)
+    process.communicate(timeout=30)  # a helper holds the same pipes
+    with contextlib.suppress(psutil.NoSuchProcess):
+        assert helpers[0].status() == psutil.STATUS_ZOMBIE or not psutil.wait_procs(helpers, 5)[1]
+
+
+def test_beside_a_gpu_helpers_take_the_bounds_alone():
+    jobs = [Job(0, solver, n, n + 1) for n in range(2) for solver in ("lower_bound", "has")]
+    queue = crew.Queue(iter(jobs), on_gpu=True, shared_with_ranks=False)
+    assert (queue.take(False), queue.take(True)) == (jobs[1], jobs[0])
+    queue.end(jobs[1], False, True)
+    assert (queue.take(False), queue.take(True)) == (jobs[3], jobs[2])
+
+
+@pytest.mark.parametrize(
+    ("affinity", "quota", "variables", "expected"),
+    [
+        (64, "max 100000", {}, 64),
+        (6, "max 100000", {}, 6),
+        (64, "250000 100000", {}, 3),
+        (64, "max 100000", {"OMP_NUM_THREADS": "4,1"}, 4),
+        (64, "max 100000", {"SLURM_CPUS_PER_TASK": "16", "LOCAL_WORLD_SIZE": "4"}, 4),
+        (64, "max 100000", {"SLURM_CPUS_ON_NODE": "24", "SLURM_STEP_TASKS_PER_NODE": "3(x2)"}, 8),
+        (2, "max 100000", {"LOCAL_WORLD_SIZE": "8"}, 1),
+    ],
+)
+def test_the_cores_that_a_job_may_use(monkeypatch, tmp_path, affinity, quota, variables, expected):
+    Path("job").mkdir()
+    Path("job/cpu.max").write_text(quota)
+    Path("cgroup").write_text("0::/job/step\n")
+    monkeypatch.setattr(allowance, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(allowance, "_CGROUPS", tmp_path)
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(affinity), raising=False)
+    monkeypatch.setattr("os.environ", variables)
+    assert allowance.cores() == expected
+
+
+def test_the_memory_budget_counts_every_worker(monkeypatch, caplog):
+    monkeypatch.setattr(allowance, "free_bytes", lambda _: 10**10)
+    alone, among_four = (budget.drops_that_fit(budget.Size(1, 1, 1), 10**7, CPU, workers=n) for n in (1, 4))
+    assert (alone, among_four) == (700, 154)
+    monkeypatch.setattr(allowance, "free_bytes", lambda _: budget.WORKER_BYTES)
+    run("workers=4")
+    assert "holds 1 of the 4 workers" in caplog.text
+
+
+def test_the_time_left_leaves_compiling_out(monkeypatch):
+    now, stored = [0.0], folder.open_run(run())
+    monkeypatch.setattr("hasgpu.study.pace.time.perf_counter", lambda: now[0])
+    pace, first = Pace(stored, [Job(0, "has", 0, 4)], Ranks(), 1), Job(0, "has", 0, 1)
+    pace.begin(0, first)
+    pace.desks[0].pulse = Pulse(0, 0, "genetic.step")
+    assert pace.status() == Status(0, None, "compiling genetic.step")
+    now[0], pace.desks[0].pulse = 105, Pulse(0, 100, "")
+    pace.finish(0, first)
+    assert pace.status()[:2] == pytest.approx((0.25, 15))
+
+
+def test_a_log_file_gets_lines_while_nothing_finishes(monkeypatch, capsys):
+    assert progress.LINE_EVERY_S <= 30
+    monkeypatch.setattr(progress, "LINE_EVERY_S", 0.01)
+    asked = []
+    with Progress(lambda: asked.append(1) or Status(0.5, 3700, "compiling x")):
+        while len(asked) < 3:
+            time.sleep(0.01)
+    assert capsys.readouterr().err.count("gone, 1:01:40 left; compiling x\n") >= 3
+
+
+def test_without_flock_a_live_job_is_respected_and_a_dead_one_is_not(monkeypatch):
+    def no_flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    run()
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    monkeypatch.setattr(locks, "LEASE_S", 1.0)
+    with folder.locked(Path("run")):
+        left_behind = Path("run/.lock.lease").read_text()
+        with pytest.raises(InputError, match="Another job"):
+            run()
+    Path("run/.lock.lease").write_text(left_behind)  # its process is alive, as one on another node would seem
+    assert len(rows(run("drops=5") / "results.csv")) == 10
