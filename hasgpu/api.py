@@ -1,5 +1,6 @@
 """The public functions: they check their arguments, and call the layers below."""
 
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -118,7 +119,7 @@ def solve(
     fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [solver]), where)
     step = min(budget.automatic_batch(solver, size, settings, where, compiled) * (threads if compiled else 1), fitting)
     engine, batches = make_engine(where, compiled, threads), [slice(n, n + step) for n in range(0, len(scenario), step)]
-    parts, shares = [], [0.0] * len(batches)
+    parts, shares = list[Solution](), [0.0] * len(batches)
     engine.tell = lambda share: shares.__setitem__(len(parts), share)
     with _progress(solver, shares):
         for drops in batches:
@@ -144,7 +145,7 @@ def lower_bound(
     scenario: Scenario, *, macro_band_share: float | None = None, effort: str = "normal", workers: int | str = "auto"
 ) -> Float[Tensor, " drop"]:
     """A proven floor on the cost of every decision, or of every decision with this lambda. It runs on the CPU."""
-    scenario, stopped = _checked(scenario), []
+    scenario, stopped = _checked(scenario), threading.Event()
     BAND_SHARE.optional().check("macro_band_share", macro_band_share)
     bound.EFFORT.check("effort", effort)
     shares = [0.0] * len(scenario)
@@ -152,7 +153,7 @@ def lower_bound(
     def of_drop(number: int) -> float:
         def tell(share: float) -> None:
             shares[number] = share
-            if stopped:
+            if stopped.is_set():
                 raise KeyboardInterrupt
 
         found = bound.lower_bound(scenario, number, macro_band_share, effort, tell)
@@ -163,7 +164,7 @@ def lower_bound(
         try:
             return scenario.gain.new_tensor(list(pool.map(of_drop, range(len(scenario)))))
         finally:
-            stopped.append(True)
+            stopped.set()
 
 
 def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> Callable[[Decision], Tensor]:

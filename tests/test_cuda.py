@@ -154,8 +154,9 @@ def _small_step(state, constants):
 def test_inductor_through_the_private_api_for_every_size_that_32_bits_index(own_cache, monkeypatch):
     """For the CPU here. `make gpu-check` does the same for a GPU."""
     call = Call(_small_step, (torch.rand(3, 2, 5, 4), torch.tensor(3.0)), 2)
+    monkeypatch.setenv("TORCHINDUCTOR_VEC_ISA_OK", "0")  # its probes take longer than the test
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
     built = inductor.build(signature_of(call), CPU)
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)  # its probes take longer than the test
     kernel = inductor.Kernel(built)
     for state in (call.arguments[0], torch.rand(2, 2, 70, 4)):
         call = call._replace(arguments=(state, call.arguments[1]))

@@ -15,7 +15,6 @@ from triton.runtime.interpreter import TensorHandle
 from experiments.gpu_check.module import TritonKernel, call_on_cpu, kernels_of
 from hasgpu.backend import eager
 from hasgpu.backend.cuda import inductor, selfcheck
-from hasgpu.backend.layout import map_tensors
 
 _MOST_WRONG = 0.02  # of a result's values: where two costs tie, rounding picks one
 
@@ -50,10 +49,7 @@ def _launcher(kernel: TritonKernel) -> Any:
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     call, built = (pickle.loads((folder / name).read_bytes()) for name in ("call", "built"))
-    call = call._replace(
-        arguments=map_tensors(lambda v: v.expand(2, -1, -1, -1) if v.dim() else v, call.arguments),
-        steps=call.steps and 1,
-    )
+    call = call.of_drops(slice(None))._replace(steps=call.steps and 1)
     launchers = {
         name: _launcher(kernel)
         for name, kernel in kernels_of(built.source, folder, libdevice=_NumpyLibdevice()).items()

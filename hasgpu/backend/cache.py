@@ -30,9 +30,11 @@ def folder() -> Path | None:
         path.mkdir(0o700, parents=True, exist_ok=True)
         status = path.lstat()
     except OSError as error:
-        return _do_without(f"{path} cannot be made ({error.strerror})")
+        _do_without(f"{path} cannot be made ({error.strerror})")
+        return None
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
-        return _do_without(f"{path} is not a folder that is private to you (chmod 700)")
+        _do_without(f"{path} is not a folder that is private to you (chmod 700)")
+        return None
     return path
 
 

@@ -29,7 +29,10 @@ class Call(NamedTuple):
         return self.function, self.steps is None, *leaves
 
     def of_drops(self, drops: slice | list[int]) -> "Call":
-        return self._replace(arguments=some_drops(self.arguments, drops))
+        """A tensor that all drops share is repeated for each."""
+        count = self.drops
+        whole = map_tensors(lambda values: values.expand(count, -1, -1, -1) if values.dim() else values, self.arguments)
+        return self._replace(arguments=some_drops(whole, drops))
 
 
 def some_drops(tree: Any, drops: slice | list[int] | Tensor) -> Any:

@@ -21,7 +21,7 @@ from hasgpu.backend.kernels import compiling
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, and nothing is allocated, which spares counting references in every call.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _one_at_a_time = threading.Lock()  # Numba's cache folder is a global setting
 
 
@@ -32,11 +32,12 @@ def loop(function: Function) -> Function:
 
 
 def _through(folder: str, function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
         compiled: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = before
+        config.CACHE_DIR = before
     entry: Callable[..., Any] = compiled.compile(types)
     return functools.partial(lambda _keep, *arguments: entry(*arguments), compiled)
 

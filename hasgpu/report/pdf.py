@@ -5,7 +5,7 @@ import io
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import matplotlib
@@ -39,7 +39,9 @@ def drawing(in_a_child: bool) -> Iterator[Callable[[Figure], Callable[[], bytes]
 
         def begin(figure: Figure) -> Callable[[], bytes]:
             settings = {key: value for key, value in dict.items(matplotlib.rcParams) if key != "backend"}
-            asked: Future[bytes] | None = child and pool.submit(ask, child, pickle.dumps((figure, settings)))
+            asked = None
+            with contextlib.suppress(AttributeError, pickle.PicklingError):  # as for a figure with a secondary axis
+                asked = pool.submit(ask, child, pickle.dumps((figure, settings))) if child else None
             return lambda: asked.result() if asked and not asked.exception() else as_pdf(figure)
 
         yield begin

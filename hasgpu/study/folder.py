@@ -72,7 +72,7 @@ def _inputs_path(folder: Path, digest: str) -> Path:
 def _read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {MANIFEST}.")
-    manifest = {"methods": {}} | documents.read_document(folder / MANIFEST, FORMAT)
+    manifest: dict[str, Any] = {"methods": {}} | documents.read_document(folder / MANIFEST, FORMAT)
     kinds = {
         "config": dict,
         "inputs": list,

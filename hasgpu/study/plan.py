@@ -65,7 +65,7 @@ def workers(run: Run, gaps: list[Job], where: torch.device, ranks: Ranks) -> int
 
 def batch_sizes(run: Run, where: torch.device, ranks: Ranks, workers: int) -> list[dict[str, int]]:
     """For each point and solver. Those of a user's solver do not depend on the workers, as its rows might."""
-    study, sizes = run.study, []
+    study, sizes = run.study, list[dict[str, int]]()
     asked, fitting = study.run.batch_size, drops_that_fit(study, run.sources, where, ranks, workers)
     sharers = ranks.size * (-(-workers // len(fitting)) if where.type == "cpu" else 1)
     for number, (point, source) in enumerate(zip(study.points, run.sources, strict=True)):

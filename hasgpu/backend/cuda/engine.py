@@ -14,7 +14,7 @@ from hasgpu.backend.cuda import graphs, inductor, selfcheck
 from hasgpu.backend.eager import Call
 from hasgpu.backend.engine import Engine
 from hasgpu.backend.kernels import Kernels
-from hasgpu.backend.layout import map_tensors, tensors_in, with_tensors
+from hasgpu.backend.layout import tensors_in, with_tensors
 from hasgpu.backend.signature import Signature, signature_of
 from hasgpu.errors import InputError, first_line
 
@@ -74,9 +74,7 @@ class CudaEngine(Engine):
         if self.kernels and self.trust.compiled:
             if call.drops == 1:  # a size of 1 would need code of its own
                 return eager.some_drops(self._checked(call.of_drops([0, 0])), slice(1))
-            call = call._replace(
-                arguments=map_tensors(lambda v: v.expand(call.drops, -1, -1, -1) if v.dim() else v, call.arguments)
-            )
+            call = call.of_drops(slice(None))
             kernel = self.kernels.get(signature)
             if kernel.fits(call.arguments):
                 fast = call._replace(function=kernel)

@@ -90,9 +90,9 @@ def _split(values: Traced, sizes: int | list[int], axis: int) -> tuple[Traced, .
 
 
 @_rule
-def _cat(parts: list[Traced], axis: int) -> Traced:
+def _cat(parts: list[Any], axis: int) -> Traced:
     _require_tasks(axis)
-    shape, dtype = sum(part[:, :1] for part in parts[1:]) + parts[0][:, :1], common_type(*parts)
+    shape, dtype = sum((part[:, :1] for part in parts[1:]), parts[0][:, :1]), common_type(*parts)
     return shape.with_planes([plane for part in parts for plane in part.to(dtype).planes], dtype)
 
 
@@ -141,8 +141,8 @@ for _name, _op in (("min", "minimum"), ("max", "maximum")):
 RULES.update(
     sum=functools.partial(_reduce, "add"),
     total=functools.partial(_reduce, "add", keepdim=True),
-    any=lambda values, *others, **options: _reduce("maximum", values.int(), *others, **options) > 0,
-    all=lambda values, *others, **options: _reduce("minimum", values.int(), *others, **options) > 0,
+    any=lambda values, *others, **options: _reduce("maximum", values.int(), *others, **options).to(torch.bool),
+    all=lambda values, *others, **options: _reduce("minimum", values.int(), *others, **options).to(torch.bool),
 )
 
 

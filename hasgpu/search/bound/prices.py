@@ -93,11 +93,11 @@ def _evaluate(drop: Drop, box: Box, room: Room, care: Care) -> Ascent:
     for station in range(len(drop.stations) - 1):
         pick = best_pick(drop, box, station, room.margins, room.places, care)
         bound, size, room.worth[station] = bound + pick.value, size + abs(pick.value), pick.value
-        for place in room.places[: pick.count]:
+        for place in room.places[: pick.heads]:
             number = drop.stations[station].first_link + place
             room.taken[number] = True
             room.tracks[drop.links[number].device].wanted += 1
-        if pick.count:
+        if pick.heads:
             demand = demand_of(drop, box, pick, room.places)
             if station == 0:
                 macro_uplink_j, load, wait_price = demand.uplink_j, demand.load, demand.wait_price

@@ -23,7 +23,7 @@ class Care(NamedTuple):
 class Pick(NamedTuple):
     value: float
     case: int  # -1 for no devices
-    count: int  # their places are the first so many of `places`
+    heads: int  # their places are the first so many of `places`
 
 
 class Demand(NamedTuple):
@@ -103,7 +103,7 @@ def demand_of(drop: Drop, box: Box, pick: Pick, places: Any) -> Demand:
     case = box.cases[pick.case]
     load = forwarded = wait_price = macro_wait_price = uplink_j = paid_j = 0.0
     cpu_hz = drop.stations[case.station].cpu_hz
-    for taken in range(pick.count):
+    for taken in range(pick.heads):
         floor = box.floors[case.first_floor + places[taken]]
         load, forwarded, uplink_j = load + floor.load, forwarded + floor.forwarded, uplink_j + floor.uplink_j
         wait_price, macro_wait_price = wait_price + floor.wait_price, macro_wait_price + floor.macro_wait_price
@@ -149,18 +149,18 @@ def _refine(drop: Drop, box: Box, pick: Pick, places: Any, care: Care) -> bool:
     case, state = box.cases[pick.case], box.state[0]
     station, slack, demand = (
         drop.stations[case.station],
-        care.case_slack_j * max(pick.count, 1),
+        care.case_slack_j * max(pick.heads, 1),
         demand_of(drop, box, pick, places),
     )
     room = state.cases < len(box.cases) and state.floors + station.links <= len(box.floors)
-    crowding = band_of(drop, box, case.station, case.fewest) / band_of(drop, box, case.station, max(pick.count, 1)) - 1
+    crowding = band_of(drop, box, case.station, case.fewest) / band_of(drop, box, case.station, max(pick.heads, 1)) - 1
     if (
         room
-        and pick.count > case.fewest
-        and (crowding > _MOST_CROWDING or demand.uplink_j * crowding > care.floor_slack_j * pick.count)
+        and pick.heads > case.fewest
+        and (crowding > _MOST_CROWDING or demand.uplink_j * crowding > care.floor_slack_j * pick.heads)
     ):
         copy = _copy_case(drop, box, pick.case)
-        case.most = min(int(math.sqrt(case.fewest * pick.count)), pick.count - 1)
+        case.most = min(int(math.sqrt(case.fewest * pick.heads)), pick.heads - 1)
         copy.fewest = case.most + 1
         return True
 
@@ -188,7 +188,7 @@ def _refine(drop: Drop, box: Box, pick: Pick, places: Any, care: Care) -> bool:
             return True
 
     middle = min(busy_s, case.busy_high)
-    if room and pick.count > 1 and min(demand.unpaid_wait_j, demand.wait_price * (middle - case.busy_low)) > slack:
+    if room and pick.heads > 1 and min(demand.unpaid_wait_j, demand.wait_price * (middle - case.busy_low)) > slack:
         copy = _copy_case(drop, box, pick.case)
         case.busy_high = copy.busy_low = case.busy_low + (middle - case.busy_low) * (
             0.75 if busy_s < case.busy_high else 0.5
@@ -210,7 +210,7 @@ def _freshen(drop: Drop, box: Box, pick: Pick, margins: Any, places: Any, care: 
     station = drop.stations[case.station]
     while box.state[0].work < care.most_work:
         stale, worst = False, -math.inf
-        for place in places[: pick.count]:
+        for place in places[: pick.heads]:
             floor, price = (
                 box.floors[case.first_floor + place],
                 box.prices[drop.links[station.first_link + place].device].value,

@@ -46,13 +46,12 @@ def _constants(
     scenario: Scenario, settings: SearchSettings, seed: int, effort: Effort, hardware: torch.device
 ) -> Constants:
     network, pinned = to_network(scenario, torch.float32, hardware), settings.macro_band_share
-    limits = (
-        0 if settings.exact_zeros else settings.theta,
-        *((settings.theta, 1) if pinned is None else (pinned, pinned)),
-    )
+    shares = (settings.theta, 1) if pinned is None else (pinned, pinned)
     return Constants(
         network,
-        *(torch.full_like(network.bandwidth_hz, limit) for limit in limits),
+        torch.full_like(network.bandwidth_hz, 0 if settings.exact_zeros else settings.theta),
+        torch.full_like(network.bandwidth_hz, shares[0]),
+        torch.full_like(network.bandwidth_hz, shares[1]),
         _candidates(network, effort.small_cells),
         torch.arange(effort.lanes, device=hardware).repeat(len(scenario), 1, 1, 1),
         streams.make_key(seed, "structured", scenario.drop.to(hardware).view(-1, 1, 1, 1)),
