@@ -74,7 +74,7 @@ def test_the_certificate_is_tighter_and_uses_linear_programs(shorter, monkeypatc
         solved[-1].x, solved[-1].fun = solved[-1].x * (1 + len(solved) % 2), solved[-1].fun * 2
         return solved[-1]
 
-    (scenario, known), solved, linprog = instance("paper-2"), [], scipy.optimize.linprog
+    (scenario, known), solved, linprog = instance("paper-0"), [], scipy.optimize.linprog
     monkeypatch.setattr(scipy.optimize, "linprog", lying)
     assert hasgpu.lower_bound(scenario) < hasgpu.lower_bound(scenario, effort="high") <= known and solved
 

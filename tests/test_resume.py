@@ -210,7 +210,7 @@ def test_extending_an_old_run_computes_a_changed_method_again_and_keeps_its_batc
     assert [row["fitness"] for row in rows("run/results.csv") if row["drop"] != "2"] == [
         row["fitness"] for row in before
     ]
-    assert json.loads(Path("run/run.json").read_text())["methods"] == {"has": 1, "cm": 1, "lower_bound": 2}
+    assert json.loads(Path("run/run.json").read_text())["methods"] == {"has": 1, "cm-0.5": 1, "lower_bound": 2}
 
 
 def test_a_certificate_is_added_to_a_finished_run_and_resumes(monkeypatch):

@@ -13,12 +13,13 @@ import numpy as np
 from hasgpu.backend.scalar import loop
 from hasgpu.model.decision import THETA
 from hasgpu.search.bound.drop import Drop, device_of
-from hasgpu.search.bound.floor import device_floor
-from hasgpu.search.bound.tasks import Seat
+from hasgpu.search.bound.floor import Floor, device_floor
+from hasgpu.search.bound.tasks import Device, Seat, Use
 from hasgpu.search.bound.uplink import make_link
 
 # A floor may rise steeply at a deadline, so it is computed again once its band has narrowed by this share.
 _STEADY, _CHEAP = 0.2, 20  # a tenth of it for a floor that took fewer rounds than this
+_MOSTLY = 0.7  # of the offloaded cycles
 
 _STATE = np.dtype(
     [(name, "f8") for name in ("share_low", "share_high", "busy_low", "busy_high")]
@@ -125,7 +126,21 @@ def seat_of(
         state.busy_low if station else math.inf,
         macro.joule_per_cycle + state.toll if station else math.inf,
         drop.backhaul_joule_per_bit,
+        False,
     )
+
+
+@loop
+def _floor_in(drop: Drop, device: Device, seat: Seat, slack_j: float, enough: float) -> Floor:
+    """Forwarding is credited with relieving every task. Where it leaves few to relieve, `apart` is tighter."""
+    best = Floor(-math.inf, 0.0, Use(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0)
+    for apart in (False, True):
+        found = device_floor(device, Seat(*seat[:-1], apart), drop.spans, slack_j, enough)
+        higher = found if found.value > best.value else best
+        best = Floor(higher.value, higher.loose_j, higher.use, best.work + found.work)
+        if best.value > enough or found.use.forwarded <= _MOSTLY * (device.all_cycles - found.use.local):
+            break
+    return best
 
 
 @loop
@@ -180,7 +195,7 @@ def refresh(drop: Drop, box: Box, case: Any, place: int, slack_j: float) -> None
     seat = seat_of(drop, box, case.station, case.fewest, case.busy_low, case.toll, link.device, link.snr_per_watt)
     device = device_of(drop, link.device)
     enough = box.prices[link.device].value + case.toll * device.all_cycles
-    found = device_floor(device, seat, drop.spans, slack_j, enough)
+    found = _floor_in(drop, device, seat, slack_j, enough)
     box.state[0].work += found.work + len(drop.links_of[0])
     if case.station == 0:
         _pass_on(drop, box, number, seat, found.value)
@@ -205,9 +220,7 @@ def refresh(drop: Drop, box: Box, case: Any, place: int, slack_j: float) -> None
 def refresh_cap(drop: Drop, box: Box, device: int, slack_j: float) -> None:
     """No price is above the device's floor at a small cell that does not list it, so that none would take it."""
     seat = seat_of(drop, box, len(drop.stations) - 1, 1, 0.0, 0.0, device, drop.devices[device].unlisted_snr)
-    untolled = Seat(
-        seat.link, seat.cpu_hz, 0.0, seat.joule_per_cycle, seat.macro_busy_s, drop.stations[0].joule_per_cycle, 0.0
-    )
-    found, price = device_floor(device_of(drop, device), untolled, drop.spans, slack_j, math.inf), box.prices[device]
+    untolled = Seat(*seat[:5], drop.stations[0].joule_per_cycle, 0.0, False)
+    found, price = _floor_in(drop, device_of(drop, device), untolled, slack_j, math.inf), box.prices[device]
     price.cap, price.cap_is_fresh = max(price.cap, found.value), 1
     box.state[0].work += found.work

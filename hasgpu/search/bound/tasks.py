@@ -40,6 +40,7 @@ class Seat(NamedTuple):
     macro_busy_s: float  # infinite where nothing can be forwarded
     macro_joule_per_cycle: float
     backhaul_joule_per_bit: float
+    apart: bool  # a task waits for its own cycles alone, so that forwarding one relieves no other
 
 
 class Use(NamedTuple):
@@ -133,14 +134,14 @@ def _split(
 @loop
 def price_ways(device: Device, seat: Seat, tariff: Tariff, total: float, rebate: float) -> None:
     """Each way of each task, at X = `total`, when a local cycle earns `rebate`. At X = 0 none has a local part."""
-    own_s = (device.all_cycles - total) / seat.cpu_hz
-    relief = 1 / seat.cpu_hz if own_s > seat.busy_s else 0.0  # of the wait, by each cycle that goes elsewhere
+    relieved = 0 if seat.apart else device.tasks
     rate = max(tariff.nats * seat.link.bps_per_nat, 1e-200)
     for task in range(device.tasks):
         cycles, per_bit = device.cycles[task], device.cycles_per_bit[task]
-        by_macro = (
-            seat.macro_joule_per_cycle + seat.backhaul_joule_per_bit / per_bit - tariff.per_s * device.tasks * relief
-        )
+        own_s = ((cycles if seat.apart else device.all_cycles) - total) / seat.cpu_hz
+        relief = 1 / seat.cpu_hz if own_s > seat.busy_s else 0.0  # of the wait, by each cycle that goes elsewhere
+        by_macro = seat.macro_joule_per_cycle + seat.backhaul_joule_per_bit / per_bit - tariff.per_s * relieved * relief
+        by_macro = min(by_macro, seat.joule_per_cycle) if seat.apart else by_macro
         futile = by_macro >= seat.joule_per_cycle and seat.macro_busy_s >= max(
             seat.busy_s, device.all_cycles / seat.cpu_hz
         )
@@ -158,7 +159,7 @@ def price_ways(device: Device, seat: Seat, tariff: Tariff, total: float, rebate:
                 _split(split, device, seat.link, task, tariff, total, rebate, wait_s, joule)
             for way in (away, split):
                 if route:
-                    way.time_s -= (cycles - way.local) * device.tasks * relief
+                    way.time_s -= (cycles - way.local) * relieved * relief
                 else:
                     way.slope -= way.wait_price * relief
         whole, share = device.ways[task * _WAYS + _LOCAL], min(cycles / total, 1.0) if total > 0 else 1.0

@@ -119,6 +119,13 @@ def tune_shares(search: Search, scored: Scored) -> Scored:
     return scored
 
 
+def scatter(search: Search) -> Scored:
+    """A random plan in each lane, with the splits and lambda that suit it."""
+    plan = search.engine.call(trials.scattered, search.constants, next(search.keys))
+    split = respond(search, plan, trials.plain_licence(plan), restart=True).split
+    return tune_shares(search, judge(search, plan, split, unscored(plan)))
+
+
 def _pooled(state: polish.State) -> Split:
     """Each device's best split from any lane, in all of them."""
     lane = state.priced.argmin(INDIVIDUAL, keepdim=True)

@@ -85,6 +85,11 @@ def seat_at(network: Network, least_bits: Tensor, station: Tensor, link: Uplink)
     )
 
 
+def _of_others(all_s: Tensor, own_s: Tensor) -> Tensor:
+    """Exactly 0 for a device that is alone, however the sum has rounded."""
+    return torch.where(all_s > own_s * (1 + 1e-5), all_s - own_s, 0)
+
+
 def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
     network = constants.network
     routes = routes_of(network, plan.station == 0, constants.least_bits, plan.split)
@@ -96,7 +101,7 @@ def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
         radio.uplink(network, plan.station, head_count, plan.macro_band_share),
     )
     own = own_busy_times(network, seat.small_cell_s_per_cycle, routes)
-    return seat._replace(queues=Servers(*(at_least(all_s - own_s, 0) for all_s, own_s in zip(met, own, strict=True))))
+    return seat._replace(queues=Servers(*map(_of_others, met, own)))
 
 
 def score(constants: Constants, plan: Plan) -> Scored:

@@ -147,6 +147,8 @@ def structured(
         else engine.call(plans.score, constants, _as_lanes(start, constants))
     )
     state = _round(first, State(best, best, floor), 0)
+    for _ in range(ROUNDS.scatterings if scenario.devices <= ROUNDS.few_devices else 0):
+        state = _advanced(first, state, state.lanes, operators.scatter(first))
     history.append(metrics(-state.best.cost[..., :1], -state.lanes.cost))
     state = repeat(_refinement, repeat(_round, state, range(1, effort.most_rounds)), range(checks))
     return finish(scenario, state.best.plan, settings, start), torch.cat(history, -1)[:, :, 0]

@@ -35,6 +35,17 @@ def ladder(constants: Constants, macro_rank: Tensor, key: streams.Key) -> Plan:
     return Plan(station, share, Split(bits, torch.zeros_like(bits)))
 
 
+def scattered(constants: Constants, key: streams.Key) -> Plan:
+    """Any stations, routes and lambda."""
+    bits, lane = constants.network.task_bits, constants.lane
+    row = positions(bits, DEVICE) * (bits.shape[TASK] + 1) + 1
+    option = (streams.uniform(key, row, lane) * constants.candidates.shape[TASK]).int()
+    forwards = streams.uniform(key, row + 1 + positions(bits, TASK), lane) < TRIALS.scattered_forwarding
+    share = within(streams.uniform(key, 0, lane), constants.least_share, constants.most_share)
+    split = Split(bits + torch.zeros_like(share), forwards.to(bits.dtype))
+    return trimmed(constants, Plan(take(constants.candidates, TASK, option), share, split))
+
+
 def shifted(constants: Constants, plan: Plan, stride: Tensor) -> Plan:
     """With the odds of lambda times e^stride."""
     share = within(plan.macro_band_share, 1e-9, 1 - 1e-6)

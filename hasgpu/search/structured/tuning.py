@@ -34,6 +34,8 @@ class Rounds:
     after_success: float = 1.5  # the stride's factor
     after_failure: float = -0.5
     refinements_per_check: int = 4  # of whether to stop
+    few_devices: int = 4  # so few are far from the table's typical neighbours, and random plans can cover them
+    scatterings: int = 16  # times that all lanes then get random plans
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Trials:
     stride_decades: float = 2.0
     forwarding_share: float = 0.4  # of the lanes let some devices change what they forward
     misjudging_share: float = 0.4  # scale their tolls, which are only estimates at a deadline
+    scattered_forwarding: float = 0.3  # of the tasks, in a plan that is drawn at random
 
 
 ROUNDS, COUNTS, ANNEALING, MOVES, POLISH, TRIALS = Rounds(), Counts(), Annealing(), Moves(), Polish(), Trials()
