@@ -1,8 +1,9 @@
 # Each target makes the environment first, if it is missing or out of date.
-PYTHON ?= python3
+PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 VENV ?= .venv
 GPU_VENV ?= .venv-gpu
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(SCRIPTS)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: density test lint paper benchmark gpu-check
@@ -27,11 +28,11 @@ benchmark: $(VENV)/ready
 
 # Triton comes with torch's CUDA build, which is several GB, so this has an environment of its own.
 gpu-check: $(GPU_VENV)/ready
-	$(GPU_VENV)/bin/python -m experiments.gpu_check $(ARGS)
+	$(GPU_VENV)/$(SCRIPTS)/python -m experiments.gpu_check $(ARGS)
 
 $(GPU_VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet torch==2.14.1 --editable .
+	$(GPU_VENV)/$(SCRIPTS)/python -m pip install --quiet torch==2.14.1 --editable .
 	touch $@
 
 $(VENV)/ready: pyproject.toml constraints.txt

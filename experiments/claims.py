@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from experiments.verdicts import Contrast, about_equal, verdict
-from hasgpu.report.results import Array
+from hasgpu.reports.results import Array
 
 CM = ["cm-0.25", "cm-0.5", "cm-0.75", "cm-1"]
 SEARCHES = ["has", "hgp"]

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import hasgpu
-from hasgpu.report.results import Array
-from hasgpu.report.statistics import holm, interval, wilcoxon_p
-from hasgpu.report.tables import with_interval
+from hasgpu.reports.results import Array
+from hasgpu.reports.statistics import holm, interval, wilcoxon_p
+from hasgpu.reports.tables import with_interval
 from hasgpu.search.settings import HAS_PARTS
 
 log = logging.getLogger("hasgpu.paper")

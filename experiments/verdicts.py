@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from hasgpu.report.results import Array
-from hasgpu.report.statistics import LEVEL
+from hasgpu.reports.results import Array
+from hasgpu.reports.statistics import LEVEL
 
 
 class Contrast(NamedTuple):

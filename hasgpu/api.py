@@ -19,12 +19,12 @@ from hasgpu.files.documents import load_decision, load_scenario, save_decision, 
 from hasgpu.model import drops as model_drops
 from hasgpu.model.constraints import exact_bounds, require_bounds, require_evaluable
 from hasgpu.model.decision import Decision, check_decision
+from hasgpu.model.fitness import clipped_fitness
 from hasgpu.model.network import to_genes, to_network
 from hasgpu.model.outcome import Outcome, costs_of, outcome_of
 from hasgpu.model.scenario import Scenario, check_scenario
-from hasgpu.report.progress import LINE_EVERY_S, Progress, Status
+from hasgpu.reports.progress import LINE_EVERY_S, Progress, Status
 from hasgpu.search import bound, budget, solvers
-from hasgpu.search.problem import clipped_fitness
 from hasgpu.search.settings import BAND_SHARE, SearchSettings
 from hasgpu.search.solvers import Solution
 from hasgpu.settings import SEED, whole
@@ -113,12 +113,17 @@ def solve(
     SEED.check("seed", seed)
     hardware.COMPILE_MODE.check("compile", compile)
     start = None if start is None else _checked_start(start, scenario, solver, settings)
-    where, size, threads = hardware.choose_device(str(device)), _size(scenario), _threads(workers)
-    pays = budget.compiling_pays([(solver, size, settings, len(scenario))], where)
-    compiled = solver in solvers.SEARCHES and hardware.should_compile(compile, pays, where)
-    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [solver]), where)
-    step = min(budget.automatic_batch(solver, size, settings, where, compiled) * (threads if compiled else 1), fitting)
-    engine, batches = make_engine(where, compiled, threads), [slice(n, n + step) for n in range(0, len(scenario), step)]
+    torch_device, size, threads = hardware.choose_device(str(device)), _size(scenario), _threads(workers)
+    pays = budget.compiling_pays([(solver, size, settings, len(scenario))], torch_device)
+    compiled = solver in solvers.SEARCHES and hardware.should_compile(compile, pays, torch_device)
+    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [solver]), torch_device)
+    step = min(
+        budget.automatic_batch(solver, size, settings, torch_device, compiled) * (threads if compiled else 1), fitting
+    )
+    engine, batches = (
+        make_engine(torch_device, compiled, threads),
+        [slice(n, n + step) for n in range(0, len(scenario), step)],
+    )
     parts, shares = list[Solution](), [0.0] * len(batches)
     engine.tell = lambda share: shares.__setitem__(len(parts), share)
     with _progress(solver, shares):
@@ -173,13 +178,13 @@ def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> C
     It returns [drop, individual]. Values beyond the bounds of eq. 16 count as at the bound.
     """
     scenario = _checked(scenario)
-    device = scenario.gain.device
-    engine = make_engine(device, hardware.should_compile(compile, True, device), _threads("auto"))
-    network = to_network(scenario, torch.float32, device)
+    torch_device = scenario.gain.device
+    engine = make_engine(torch_device, hardware.should_compile(compile, True, torch_device), _threads("auto"))
+    network = to_network(scenario, torch.float32, torch_device)
 
     def population(decisions: Decision) -> Float[Tensor, "drop individual"]:
         check_decision(decisions, scenario, population=True)
-        return engine.call(clipped_fitness, network, to_genes(decisions, torch.float32, device))[:, 0, 0]
+        return engine.call(clipped_fitness, network, to_genes(decisions, torch.float32, torch_device))[:, 0, 0]
 
     return population
 

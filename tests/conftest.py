@@ -35,7 +35,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def without_figures(monkeypatch):
     """Figures take most of a small study's time."""
-    monkeypatch.setattr("hasgpu.report.figures.save_all", lambda *_: [])
+    monkeypatch.setattr("hasgpu.reports.figures.save_all", lambda *_: [])
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import hasgpu
 from hasgpu.backend import eager, kernels, layout
 from hasgpu.backend.cuda import selfcheck
 from hasgpu.backend.engine import CompiledForCpu
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, map_tensors, tensors_in
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, map_tensors, tensors_in
 
 
 def every_call(drops, devices):
@@ -105,18 +105,18 @@ def _moves(state, constants):
     first, second = x.split(1, TASK)
     words = ((count - 7) * 0x9E3779B1 & 0xFFFFFFFF) >> 3
     mixed = (
-        layout.take(y, DEVICE, row)
+        layout.take(y, IOT_DEVICE, row)
         + layout.neighbours(y)
         + layout.take(second, INDIVIDUAL, lane)
-        - y.amin(DEVICE, keepdim=True)
+        - y.amin(IOT_DEVICE, keepdim=True)
     )
-    highest = layout.take(layout.group_highest(words.int(), row, x.shape[DEVICE]), DEVICE, row)
+    highest = layout.take(layout.group_highest(words.int(), row, x.shape[IOT_DEVICE]), IOT_DEVICE, row)
     following = (count + highest + y.argmax(INDIVIDUAL, keepdim=True)) % 11 - 5 + count // 3
     return (
         torch.cat([second, torch.where(count < 0, first, mixed)], TASK),
         mixed.clamp(-99, 99),
         following,
-    ), layout.total(layout.total(x, DEVICE), INDIVIDUAL)
+    ), layout.total(layout.total(x, IOT_DEVICE), INDIVIDUAL)
 
 
 @pytest.mark.parametrize("lanes", [5, 16])

@@ -16,7 +16,7 @@ from hasgpu.backend.cuda import graphs, inductor, torch_private
 from hasgpu.backend.eager import Call
 from hasgpu.backend.engine import CompiledForCpu
 from hasgpu.backend.kernels import Target
-from hasgpu.backend.layout import DEVICE, tensors_in, total
+from hasgpu.backend.layout import IOT_DEVICE, tensors_in, total
 from hasgpu.backend.signature import CompileError, signature_of
 from hasgpu.search import budget
 from hasgpu.search.settings import SearchSettings
@@ -148,7 +148,7 @@ def test_a_batch_makes_few_eager_launches_outside_has(gpu):
 
 
 def _small_step(state, constants):
-    return state * 2 + total(state, DEVICE) * constants, total(state, DEVICE)
+    return state * 2 + total(state, IOT_DEVICE) * constants, total(state, IOT_DEVICE)
 
 
 def test_inductor_through_the_private_api_for_every_size_that_32_bits_index(own_cache, monkeypatch):

@@ -16,7 +16,7 @@ from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hasgpu
-from hasgpu.report import statistics
+from hasgpu.reports import statistics
 from hasgpu.study import exports, folder
 from hasgpu.study.audit import audit
 

@@ -13,8 +13,8 @@ from helpers import CPU, ROOT, SMALL, command, rows, run, start
 
 from hasgpu import InputError
 from hasgpu.backend import allowance, locks
-from hasgpu.report import progress
-from hasgpu.report.progress import Progress, Status
+from hasgpu.reports import progress
+from hasgpu.reports.progress import Progress, Status
 from hasgpu.search import budget
 from hasgpu.study import crew, folder
 from hasgpu.study.batches import Job

@@ -16,8 +16,8 @@ from experiments.benchmark import peers
 from hasgpu.backend import allowance, hardware, streams
 from hasgpu.backend.engine import make_engine
 from hasgpu.model.fitness import fitness
-from hasgpu.search import operators
-from hasgpu.search.problem import make_problem
+from hasgpu.search.has import operators
+from hasgpu.search.has.problem import make_problem
 from hasgpu.search.settings import SearchSettings
 
 POPULATION = 64
@@ -38,15 +38,15 @@ def evaluations(iterations: int) -> int:
     return POPULATION * (1 + 3 * iterations)
 
 
-def _fitness_alone(scenario: hasgpu.Scenario, where: torch.device) -> Callable[[int], Tensor]:
+def _fitness_alone(scenario: hasgpu.Scenario, torch_device: torch.device) -> Callable[[int], Tensor]:
     """On the same cores as HAS: each calls the kernel on its own share of the drops."""
-    threads = allowance.cores() if where.type == "cpu" else 1
+    threads = allowance.cores() if torch_device.type == "cpu" else 1
 
     def caller(own: hasgpu.Scenario) -> Callable[[], Tensor]:
-        problem = make_problem(own, SearchSettings.with_defaults({}), where)
-        key = streams.make_key(0, "benchmark", own.drop.to(where).view(-1, 1, 1, 1))
-        genes = operators.initialise(key, problem, torch.arange(POPULATION, device=where))
-        return functools.partial(make_engine(where, True).call, fitness, problem.network, genes)
+        problem = make_problem(own, SearchSettings.with_defaults({}), torch_device)
+        key = streams.make_key(0, "benchmark", own.drop.to(torch_device).view(-1, 1, 1, 1))
+        genes = operators.initialise(key, problem, torch.arange(POPULATION, device=torch_device))
+        return functools.partial(make_engine(torch_device, True).call, fitness, problem.network, genes)
 
     callers = [caller(scenario[first::threads]) for first in range(min(threads, len(scenario)))]
 

@@ -17,7 +17,7 @@ from tabulate import tabulate
 
 import hasgpu
 from experiments.benchmark.contenders import WARM_UP, Contender, Process, evaluations
-from hasgpu.report import style
+from hasgpu.reports import style
 
 log = logging.getLogger("hasgpu.benchmark")
 

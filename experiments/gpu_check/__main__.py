@@ -19,8 +19,8 @@ from hasgpu.backend import allowance
 from hasgpu.backend.eager import Call
 from hasgpu.backend.engine import Rehearsal
 from hasgpu.backend.signature import Signature
+from hasgpu.model.fitness import clipped_fitness
 from hasgpu.model.network import to_genes, to_network
-from hasgpu.search.problem import clipped_fitness
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import SEARCHES
 

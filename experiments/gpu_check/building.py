@@ -11,7 +11,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from experiments.gpu_check.module import kernels_of
-from hasgpu.backend.cuda import inductor
+from hasgpu.backend.cuda import inductor, torch_private
 from hasgpu.backend.signature import signature_of
 
 _TARGET = GPUTarget("cuda", 80, 32)
@@ -32,8 +32,6 @@ _A100 = types.SimpleNamespace(
 
 
 def _pretend_there_is_a_gpu() -> None:
-    from torch._dynamo.device_interface import CudaInterface
-
     triton.runtime.driver.set_active(
         types.SimpleNamespace(get_current_target=lambda: _TARGET, get_current_device=lambda: 0)
     )
@@ -44,9 +42,9 @@ def _pretend_there_is_a_gpu() -> None:
         "is_bf16_supported": True,
     }
     for name, answer in answers.items():
-        for owner in (torch.cuda, CudaInterface, CudaInterface.Worker):
+        for owner in (torch.cuda, *torch_private.who_answers_for_the_gpu()):
             mock.patch.object(owner, name, mock.Mock(return_value=answer), create=True).start()
-    mock.patch.object(CudaInterface, "is_available", mock.Mock(return_value=True)).start()
+    mock.patch.object(torch_private.who_answers_for_the_gpu()[0], "is_available", mock.Mock(return_value=True)).start()
 
 
 if __name__ == "__main__":

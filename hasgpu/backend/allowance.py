@@ -30,10 +30,10 @@ def _cgroup_ratios(controller: str, unified: str, *separate: str) -> Iterator[fl
                     yield limit / math.prod(period)
 
 
-def free_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+def free_bytes(torch_device: torch.device) -> int:
+    if torch_device.type == "cuda":
+        cached = torch.cuda.memory_reserved(torch_device) - torch.cuda.memory_allocated(torch_device)
+        return torch.cuda.mem_get_info(torch_device)[0] + cached
     limits = _cgroup_ratios("memory", "memory.max", "memory.limit_in_bytes")
     return int(min([psutil.virtual_memory().available, *limits]))
 

@@ -92,9 +92,9 @@ def choose_device(name: str, local_rank: int | None = None) -> torch.device:
     return torch.device("cpu")
 
 
-def describe(device: torch.device) -> str:
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
+def describe(torch_device: torch.device) -> str:
+    if torch_device.type == "cuda":
+        return torch.cuda.get_device_name(torch_device)
     cpuinfo = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     return found[1] if found else platform.processor() or platform.machine()
@@ -104,8 +104,8 @@ def out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
 
 
-def _compiler_fault(device: torch.device) -> str | None:
-    if device.type != "cuda":
+def _compiler_fault(torch_device: torch.device) -> str | None:
+    if torch_device.type != "cuda":
         return (fault := compiler.fault()) and f"no working C++ compiler ({fault}). Install g++ or clang++, or set CXX"
     if importlib.util.find_spec("triton") is None:
         return "no Triton, which compiles for the GPU. Install the triton package"
@@ -114,14 +114,14 @@ def _compiler_fault(device: torch.device) -> str | None:
     return None
 
 
-def should_compile(mode: bool | str, pays: bool, device: torch.device) -> bool:
+def should_compile(mode: bool | str, pays: bool, torch_device: torch.device) -> bool:
     COMPILE_MODE.check("compile", mode)
     if mode is False:
         return False
     if mode == "auto" and not pays:
         say_once(logging.INFO, "Running eagerly: this job is too short to pay for compiling.")
         return False
-    fault = _compiler_fault(device)
+    fault = _compiler_fault(torch_device)
     if fault and mode is True:
         raise InputError(f"compile is true, but there is {fault}. Or use compile=false.")
     if fault:

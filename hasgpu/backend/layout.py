@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-DROP, TASK, DEVICE, INDIVIDUAL = range(4)
+DROP, TASK, IOT_DEVICE, INDIVIDUAL = range(4)  # a device is the paper's; torch's is `hardware` or `torch_device`
 
 Tree = TypeVar("Tree")
 
@@ -124,15 +124,23 @@ def mean(values: Tensor, axis: int) -> Tensor:
     return total(values, axis) / values.shape[axis]
 
 
+@_primitive
+def median(values: Tensor) -> Tensor:
+    """Over individuals; of an even number, the lower one."""
+    if FOR_INDUCTOR.get():
+        return torch.ops.hasgpu.median(values)
+    return values.sort(INDIVIDUAL).values.narrow(INDIVIDUAL, (values.shape[INDIVIDUAL] - 1) // 2, 1)
+
+
 def _empty_groups(values: Tensor, groups: int) -> Tensor:
     shape = list(values.shape)
-    shape[DEVICE] = groups
+    shape[IOT_DEVICE] = groups
     return values.new_zeros(shape)
 
 
 def _group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
     """Sum integers into groups along the device axis. Integers add to the same result in any order."""
-    return _empty_groups(values, groups).scatter_add(DEVICE, group, values)
+    return _empty_groups(values, groups).scatter_add(IOT_DEVICE, group, values)
 
 
 @_primitive
@@ -145,7 +153,7 @@ def group_sum(values: Tensor, group: Tensor, groups: int, most: Tensor) -> Tenso
 @_primitive
 def group_highest(values: Tensor, group: Tensor, groups: int) -> Tensor:
     """The highest value in each group, and at least 0."""
-    return _empty_groups(values, groups).scatter_reduce(DEVICE, group.to(torch.int64), values, "amax")
+    return _empty_groups(values, groups).scatter_reduce(IOT_DEVICE, group.to(torch.int64), values, "amax")
 
 
 @_primitive
@@ -157,7 +165,7 @@ def heads_and_load(load: Tensor, group: Tensor, groups: int, most: Tensor) -> tu
     units = (load / unit).to(torch.int64)
 
     def summed(values: Tensor) -> Tensor:
-        return _group_total(values, index, groups).gather(DEVICE, index)
+        return _group_total(values, index, groups).gather(IOT_DEVICE, index)
 
     if exact:
         heads, units = summed(torch.ones_like(units)), summed(units)
@@ -165,3 +173,26 @@ def heads_and_load(load: Tensor, group: Tensor, groups: int, most: Tensor) -> tu
         packed = stored(summed((units << 18) + 1))
         heads, units = (packed & (2**18 - 1)).to(torch.int32), packed >> 18
     return heads.to(load.dtype), units.to(load.dtype) * unit
+
+
+@_primitive
+def sum_after(values: Tensor, group: Tensor, rank: Tensor, groups: int) -> Tensor:
+    """For each device, the sum over those of its group that have a higher rank, which is below the number of devices.
+
+    Nothing is subtracted, as the values may span many decades.
+    """
+    if FOR_INDUCTOR.get():
+        return torch.ops.hasgpu.sum_after(values, group, rank, groups)
+    values, group, rank = torch.broadcast_tensors(values, group.long(), rank)
+    devices, reach = values.shape[IOT_DEVICE], 1
+    order = (group * devices + rank).argsort(dim=IOT_DEVICE)
+    group = group.gather(IOT_DEVICE, order)
+
+    def further_on(sums: Tensor, reach: int) -> Tensor:
+        within_group = torch.where(group[:, :, reach:] == group[:, :, :-reach], sums[:, :, reach:], 0)
+        return torch.nn.functional.pad(within_group, (0, 0, 0, reach))
+
+    sums = further_on(values.gather(IOT_DEVICE, order), 1)
+    while reach < devices:
+        sums, reach = sums + further_on(sums, reach), 2 * reach
+    return torch.empty_like(sums).scatter_(IOT_DEVICE, order, sums)

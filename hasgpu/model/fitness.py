@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend.layout import (
-    DEVICE,
+    IOT_DEVICE,
     at_least,
     at_most,
     heads_and_load,
@@ -83,7 +83,7 @@ def servers(network: Network, station: Tensor, routes: Routes) -> tuple[Tensor, 
     head_count, load = heads_and_load(own, station, network.stations, network.all_cycles)
     return head_count, Servers(
         load * at_station(network.small_cell_s_per_cycle, station),
-        total(cycles(network, routes.macro_bits), DEVICE) * network.macro_s_per_cycle,
+        total(cycles(network, routes.macro_bits), IOT_DEVICE) * network.macro_s_per_cycle,
     )
 
 
@@ -128,5 +128,12 @@ def device_costs(network: Network, genes: Genes) -> Costs:
 
 def fitness(network: Network, genes: Genes) -> Tensor:
     """Eq. 17, as [drop, 1, 1, individual]."""
-    cost = total(device_costs(network, genes).cost, DEVICE)
+    cost = total(device_costs(network, genes).cost, IOT_DEVICE)
     return -cost.clamp(max=saturation(cost.dtype))
+
+
+def clipped_fitness(network: Network, genes: Genes) -> Tensor:
+    """Eq. 17 for genes from elsewhere, which may lie above their bounds."""
+    offloaded = at_most(genes.offloaded_bits, network.task_bits)
+    power, forwarded = at_most(genes.power_w, network.max_power_w), at_most(genes.forwarded_bits, offloaded)
+    return fitness(network, Genes(genes.station, power, offloaded, forwarded, at_most(genes.macro_band_share, 1)))

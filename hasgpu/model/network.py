@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, TASK, take, total
+from hasgpu.backend.layout import IOT_DEVICE, TASK, take, total
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 
@@ -44,7 +44,7 @@ class Network(NamedTuple):
 
     @property
     def stations(self) -> int:
-        return self.station_axis.shape[DEVICE]
+        return self.station_axis.shape[IOT_DEVICE]
 
 
 PER_DEVICE = (
@@ -58,9 +58,9 @@ PER_DEVICE = (
 )
 
 
-def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> Network:
+def to_network(scenario: Scenario, dtype: torch.dtype, torch_device: torch.device) -> Network:
     def lay(values: Tensor) -> Tensor:
-        values = values.to(device, torch.float64)
+        values = values.to(torch_device, torch.float64)
         if values.dim() == 3:
             return values.transpose(1, 2).unsqueeze(-1)
         return values.reshape(len(values), 1, -1, 1)
@@ -87,20 +87,20 @@ def to_network(scenario: Scenario, dtype: torch.dtype, device: torch.device) -> 
         task_bits=bits,
         task_cycles_per_bit=cycles_per_bit,
         snr_per_watt=lay(scenario.gain.flatten(1)) / lay(scenario.noise_w),
-        all_cycles=total(total(bits * cycles_per_bit, TASK), DEVICE),
+        all_cycles=total(total(bits * cycles_per_bit, TASK), IOT_DEVICE),
         station_axis=lay(scenario.station_cpu_hz),
     )
     return Network(*(values.to(dtype).contiguous() for values in network))
 
 
-def to_genes(decision: Decision, dtype: torch.dtype, device: torch.device) -> Genes:
+def to_genes(decision: Decision, dtype: torch.dtype, torch_device: torch.device) -> Genes:
     """From one decision for each drop, or from a population with the individual as its second axis."""
     if decision.macro_band_share.dim() == 1:
         decision = decision._map(lambda values: values.unsqueeze(1))
 
     def lay(values: Tensor) -> Tensor:
         values = values.detach()[(..., *[None] * (4 - values.dim()))]
-        return values.permute(0, 3, 2, 1).to(device, dtype).contiguous()
+        return values.permute(0, 3, 2, 1).to(torch_device, dtype).contiguous()
 
     return Genes(*(lay(getattr(decision, name)) for name in Genes._fields))
 
@@ -124,4 +124,4 @@ def saturation(dtype: torch.dtype) -> float:
 
 def at_station(values: Tensor, station: Tensor) -> Tensor:
     """One of the network's small cell fields, for each device."""
-    return values if values.shape[DEVICE] == 1 else take(values, DEVICE, station.to(torch.int64))
+    return values if values.shape[IOT_DEVICE] == 1 else take(values, IOT_DEVICE, station.to(torch.int64))

@@ -27,8 +27,10 @@ class Outcome:
 
 def costs_of(scenario: Scenario, decision: Decision) -> Costs:
     """Each device's costs as [drop, device]."""
-    device = scenario.gain.device
-    costs = device_costs(to_network(scenario, torch.float64, device), to_genes(decision, torch.float64, device))
+    torch_device = scenario.gain.device
+    costs = device_costs(
+        to_network(scenario, torch.float64, torch_device), to_genes(decision, torch.float64, torch_device)
+    )
     return Costs(*(values[:, 0, :, 0] for values in costs))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, at_least, at_most, positions, stored, take
+from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, positions, stored, take
 from hasgpu.model.decision import THETA
 from hasgpu.model.network import Network, saturation
 
@@ -21,7 +21,7 @@ class Uplink(NamedTuple):
 
 def of_link(values: Tensor, network: Network, station: Tensor) -> Tensor:
     """One of the network's link fields, between each device and the given station."""
-    return take(values, DEVICE, positions(station, DEVICE) * network.stations + station.to(torch.int64))
+    return take(values, IOT_DEVICE, positions(station, IOT_DEVICE) * network.stations + station.to(torch.int64))
 
 
 def station_band(network: Network, station: Tensor, macro_band_share: Tensor) -> Tensor:

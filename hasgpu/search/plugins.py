@@ -48,10 +48,10 @@ def fingerprint(name: str) -> str:
         return "no source"
 
 
-def run(name: str, scenario: Scenario, seed: int, pinned: float | None, device: torch.device) -> Decision:
+def run(name: str, scenario: Scenario, seed: int, pinned: float | None, torch_device: torch.device) -> Decision:
     function = load(name)
     told = {"macro_band_share": pinned} if "macro_band_share" in inspect.signature(function).parameters else {}
-    own_copy = scenario._map(lambda values: values.to(device, copy=True))  # it is scored on the original
+    own_copy = scenario._map(lambda values: values.to(torch_device, copy=True))  # it is scored on the original
     with naming(f"Solver {name}"):
         try:
             decision = function(own_copy, seed, **told)

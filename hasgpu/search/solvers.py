@@ -10,8 +10,9 @@ from hasgpu.backend.engine import Engine
 from hasgpu.errors import InputError, shown
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
-from hasgpu.search import baselines, hierarchy, plugins
-from hasgpu.search.problem import METRICS
+from hasgpu.search import baselines, plugins
+from hasgpu.search.has import hierarchy
+from hasgpu.search.history import METRICS
 from hasgpu.search.settings import BAND_SHARE, SearchSettings
 from hasgpu.search.structured.solver import structured
 

@@ -12,8 +12,8 @@ from hasgpu.errors import InputError
 from hasgpu.files import matlab, storage
 from hasgpu.files.documents import save_decision, save_scenario
 from hasgpu.model.outcome import cost_of
-from hasgpu.report import tables
-from hasgpu.report.statistics import summarise
+from hasgpu.reports import tables
+from hasgpu.reports.statistics import summarise
 from hasgpu.search import budget
 from hasgpu.study.folder import Run
 from hasgpu.study.stored import StoredResults

@@ -10,7 +10,7 @@ import torch
 from hasgpu.backend import children
 from hasgpu.backend.fingerprint import fingerprint
 from hasgpu.backend.kernels import compiling
-from hasgpu.report.progress import Progress
+from hasgpu.reports.progress import Progress
 from hasgpu.search import plugins, solvers
 from hasgpu.study import folder, jobs
 from hasgpu.study.batches import Job

@@ -14,7 +14,7 @@ from hasgpu.backend.engine import make_engine
 from hasgpu.errors import InputError
 from hasgpu.model.outcome import costs_of, outcome_of, over_devices
 from hasgpu.model.scenario import Scenario
-from hasgpu.report.results import ENERGY_PARTS, OUTCOMES
+from hasgpu.reports.results import ENERGY_PARTS, OUTCOMES
 from hasgpu.search.bound import lower_bound
 from hasgpu.search.solvers import BOUND, run_solver
 from hasgpu.study.batches import Job

@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 from typing import NamedTuple
 
-from hasgpu.report.progress import Status
+from hasgpu.reports.progress import Status
 from hasgpu.search import budget
 from hasgpu.study.batches import Job
 from hasgpu.study.folder import Run

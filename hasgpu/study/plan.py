@@ -20,19 +20,19 @@ _WORTH_A_HELPER_S = 2.0  # of work: one takes about as long to start
 
 
 def drops_that_fit(
-    study: Study, sources: list[Source], where: torch.device, ranks: Ranks, workers: int = 1
+    study: Study, sources: list[Source], torch_device: torch.device, ranks: Ranks, workers: int = 1
 ) -> list[int]:
     """For each point. It raises InputError if not even one does."""
     jobs = study.run.solvers + [solvers.BOUND] * study.run.lower_bound
     return [
         budget.drops_that_fit(
-            source.size, budget.bytes_per_drop(source.size, point.search, jobs), where, ranks.local_size, workers
+            source.size, budget.bytes_per_drop(source.size, point.search, jobs), torch_device, ranks.local_size, workers
         )
         for point, source in zip(study.points, sources, strict=True)
     ]
 
 
-def compiles(study: Study, sources: list[Source], path: Path, where: torch.device) -> bool:
+def compiles(study: Study, sources: list[Source], path: Path, torch_device: torch.device) -> bool:
     """Under auto, a run that is resumed keeps the mode that it began with, and so insists on it."""
     asked, stored = study.run.compile, folder.stored_compile_mode(path)
     mode = stored if asked == "auto" and stored is not None else asked
@@ -41,13 +41,13 @@ def compiles(study: Study, sources: list[Source], path: Path, where: torch.devic
         for point, source in zip(study.points, sources, strict=True)
         for solver in study.run.solvers
     ]
-    return hardware.should_compile(mode, budget.compiling_pays(work, where), where)
+    return hardware.should_compile(mode, budget.compiling_pays(work, torch_device), torch_device)
 
 
-def workers(run: Run, gaps: list[Job], where: torch.device, ranks: Ranks) -> int:
+def workers(run: Run, gaps: list[Job], torch_device: torch.device, ranks: Ranks) -> int:
     """As many as are asked for, or as have work, and as memory holds. Beside a GPU only the bound needs any."""
     asked, seconds = run.study.run.workers, 0.0
-    for gap in (gap for gap in gaps if where.type == "cpu" or gap.solver == solvers.BOUND):
+    for gap in (gap for gap in gaps if torch_device.type == "cpu" or gap.solver == solvers.BOUND):
         size, search = run.sources[gap.point].size, run.study.points[gap.point].search
         seconds += (gap.stop - gap.start) * budget.seconds_per_drop(run.kind_of(gap.solver), size, search, run.compiled)
     most = (
@@ -56,22 +56,22 @@ def workers(run: Run, gaps: list[Job], where: torch.device, ranks: Ranks) -> int
         else sum(g.stop - g.start for g in gaps)
     )
     count = wanted = max(min(allowance.workers(asked), most), 1)
-    while count > 1 and not min(drops_that_fit(run.study, run.sources, where, ranks, count)):
+    while count > 1 and not min(drops_that_fit(run.study, run.sources, torch_device, ranks, count)):
         count = count * 3 // 4
     if count < wanted:
         log.warning("Free memory holds %d of the %d workers.", count, wanted)
     return count
 
 
-def batch_sizes(run: Run, where: torch.device, ranks: Ranks, workers: int) -> list[dict[str, int]]:
+def batch_sizes(run: Run, torch_device: torch.device, ranks: Ranks, workers: int) -> list[dict[str, int]]:
     """For each point and solver. Those of a user's solver do not depend on the workers, as its rows might."""
     study, sizes = run.study, list[dict[str, int]]()
-    asked, fitting = study.run.batch_size, drops_that_fit(study, run.sources, where, ranks, workers)
-    sharers = ranks.size * (-(-workers // len(fitting)) if where.type == "cpu" else 1)
+    asked, fitting = study.run.batch_size, drops_that_fit(study, run.sources, torch_device, ranks, workers)
+    sharers = ranks.size * (-(-workers // len(fitting)) if torch_device.type == "cpu" else 1)
     for number, (point, source) in enumerate(zip(study.points, run.sources, strict=True)):
         sizes.append({})
         for job in run.jobs_at(number):
-            size = budget.automatic_batch(run.kind_of(job), source.size, point.search, where, run.compiled)
+            size = budget.automatic_batch(run.kind_of(job), source.size, point.search, torch_device, run.compiled)
             if not solvers.is_plugin(job):
                 size = min(size, -(-study.run.drops // sharers))
                 size = -(-study.run.drops // -(-study.run.drops // size))  # of equal length

@@ -4,8 +4,8 @@ import pandas as pd
 
 from hasgpu.backend import allowance
 from hasgpu.files import storage
-from hasgpu.report import board, tables
-from hasgpu.report.statistics import compare, summarise
+from hasgpu.reports import board, tables
+from hasgpu.reports.statistics import compare, summarise
 from hasgpu.search.solvers import SEARCHES
 from hasgpu.study.folder import Run
 from hasgpu.study.stored import StoredResults
@@ -34,7 +34,7 @@ def publish_tables(run: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def publish(run: Run) -> None:
-    from hasgpu.report import figures, page  # Matplotlib is slow to import
+    from hasgpu.reports import figures, page  # Matplotlib is slow to import
 
     results = StoredResults(run)
     summary, comparisons = publish_tables(run)

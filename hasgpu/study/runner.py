@@ -12,7 +12,7 @@ from hasgpu import console
 from hasgpu.backend import hardware
 from hasgpu.errors import InputError
 from hasgpu.files import storage
-from hasgpu.report.progress import Progress, Status
+from hasgpu.reports.progress import Progress, Status
 from hasgpu.search import solvers
 from hasgpu.study import crew, folder, plan, provenance
 from hasgpu.study.batches import Job
@@ -29,13 +29,18 @@ _BOARD_EVERY_S = 60
 
 
 def _work(
-    run: Run, gaps: list[Job], sizes: list[dict[str, int]], pace: Pace, where: torch.device, between: Callable[[], None]
+    run: Run,
+    gaps: list[Job],
+    sizes: list[dict[str, int]],
+    pace: Pace,
+    torch_device: torch.device,
+    between: Callable[[], None],
 ) -> str:
-    queue = crew.Queue(pace.ranks.claim(in_batches(gaps, sizes)), where.type == "cuda", pace.ranks.size > 1)
-    return crew.work(run, queue, pace, where, between)
+    queue = crew.Queue(pace.ranks.claim(in_batches(gaps, sizes)), torch_device.type == "cuda", pace.ranks.size > 1)
+    return crew.work(run, queue, pace, torch_device, between)
 
 
-def _follow(ranks: Ranks, where: torch.device) -> None:
+def _follow(ranks: Ranks, torch_device: torch.device) -> None:
     told = ranks.receive()
     if told is None:
         raise SystemExit(0)  # rank 0 says why, and fails the job
@@ -43,7 +48,7 @@ def _follow(ranks: Ranks, where: torch.device) -> None:
         if not Path(told["path"], folder.MANIFEST).exists():
             raise InputError(f"cannot see output_dir {told['path']}. It must be on a file system that all nodes share.")
         run, gaps = folder.open_run(told["path"]), [Job(*gap) for gap in told["gaps"]]
-        ranks.note(_work(run, gaps, told["sizes"], Pace(run, gaps, ranks, told["workers"]), where, lambda: None))
+        ranks.note(_work(run, gaps, told["sizes"], Pace(run, gaps, ranks, told["workers"]), torch_device, lambda: None))
 
 
 def _live_board(run: Run) -> Callable[[], None]:
@@ -61,12 +66,12 @@ def _live_board(run: Run) -> Callable[[], None]:
     return update
 
 
-def _lead(run: Run, gaps: list[Job], sizes: list[dict[str, int]], pace: Pace, where: torch.device) -> None:
+def _lead(run: Run, gaps: list[Job], sizes: list[dict[str, int]], pace: Pace, torch_device: torch.device) -> None:
     start, ranks, attempt = time.perf_counter(), pace.ranks, run.attempts[-1]
     try:
         with Progress(pace.status) if gaps else contextlib.nullcontext():
             with ranks.working():
-                ranks.note(_work(run, gaps, sizes, pace, where, _live_board(run)))
+                ranks.note(_work(run, gaps, sizes, pace, torch_device, _live_board(run)))
             ranks.wait_for_all()
         attempt["ran"] = ranks.notes()
     finally:
@@ -79,7 +84,7 @@ def _lead(run: Run, gaps: list[Job], sizes: list[dict[str, int]], pace: Pace, wh
 
 @contextlib.contextmanager
 def _begun(
-    study: Study, command: str, ranks: Ranks, where: torch.device
+    study: Study, command: str, ranks: Ranks, torch_device: torch.device
 ) -> Iterator[tuple[Run, list[Job], list[dict[str, int]]]]:
     """Nothing is written until every check has passed."""
     with contextlib.ExitStack() as stack:
@@ -87,13 +92,13 @@ def _begun(
             for name in study.run.solvers:
                 solvers.check_name(name)
             sources, path = read_sources(study.points), storage.as_path(study.run.output_dir)
-            plan.drops_that_fit(study, sources, where, ranks)
+            plan.drops_that_fit(study, sources, torch_device, ranks)
             compiled, attempt = (
-                plan.compiles(study, sources, path, where),
-                provenance.new_attempt(command, where, ranks.size),
+                plan.compiles(study, sources, path, torch_device),
+                provenance.new_attempt(command, torch_device, ranks.size),
             )
             stack.enter_context(folder.locked(path))
-            run = folder.continued(folder.new_run(path, study, sources, where.type, compiled, attempt))
+            run = folder.continued(folder.new_run(path, study, sources, torch_device.type, compiled, attempt))
             if run.attempts[0].get("versions", {}) != attempt["versions"]:
                 log.warning("This run began with other versions, so new rows may round differently; see run.json.")
             folder.remove_partial_files(path)
@@ -101,8 +106,8 @@ def _begun(
             gaps = [
                 gap for p in points for job in run.jobs_at(p) for gap in run.batches.missing(p, job, study.run.drops)
             ]
-            attempt["workers"] = plan.workers(run, gaps, where, ranks)
-            sizes = plan.batch_sizes(run, where, ranks, attempt["workers"])
+            attempt["workers"] = plan.workers(run, gaps, torch_device, ranks)
+            sizes = plan.batch_sizes(run, torch_device, ranks, attempt["workers"])
             run.save()
         except BaseException:
             ranks.send(None)
@@ -126,20 +131,20 @@ def _one_thread() -> Iterator[None]:
 def run_study(study: Study, command: str, resume: str) -> None:
     """`command` is what started the study, and `resume` is what goes on with it."""
     ranks = Ranks()
-    where = hardware.choose_device(study.run.device, ranks.local_rank)
-    if where.type == "cuda":
-        torch.cuda.set_device(where)
+    torch_device = hardware.choose_device(study.run.device, ranks.local_rank)
+    if torch_device.type == "cuda":
+        torch.cuda.set_device(torch_device)
     if ranks.rank:
-        return _follow(ranks, where)
-    with _begun(study, command, ranks, where) as (run, gaps, sizes):
+        return _follow(ranks, torch_device)
+    with _begun(study, command, ranks, torch_device) as (run, gaps, sizes):
         attempt = run.attempts[-1]
         log.info(
             "%s %s: drops %d, points %d, on %s (%s), workers %d, %s.",
             *("Resuming" if len(run.attempts) > 1 else "Writing to", run.path, study.run.drops, len(sizes)),
-            *(where, attempt["hardware"], attempt["workers"], "compiled" if run.compiled else "eager"),
+            *(torch_device, attempt["hardware"], attempt["workers"], "compiled" if run.compiled else "eager"),
         )
         try:
-            _lead(run, gaps, sizes, Pace(run, gaps, ranks, attempt["workers"]), where)
+            _lead(run, gaps, sizes, Pace(run, gaps, ranks, attempt["workers"]), torch_device)
             with Progress(lambda: Status(1, None, "writing the report"), quiet_s=15):
                 from hasgpu.study.publish import publish  # its libraries take seconds to import
 

@@ -10,7 +10,7 @@ import torch
 from hasgpu.errors import InputError
 from hasgpu.model.decision import Decision
 from hasgpu.model.outcome import costs_of
-from hasgpu.report.results import ENERGY_PARTS, OUTCOMES, Array, DropMap, History, Results
+from hasgpu.reports.results import ENERGY_PARTS, OUTCOMES, Array, DropMap, History, Results
 from hasgpu.search.solvers import BOUND
 from hasgpu.study.folder import Run
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import cache, children, hardware
-from hasgpu.backend.cuda import torch_private
+from hasgpu.backend.cuda import sorting, torch_private  # noqa: F401 (importing sorting registers its operators)
 from hasgpu.backend.fingerprint import fingerprint, folder_digest
 from hasgpu.backend.kernels import Target
 from hasgpu.backend.layout import FOR_INDUCTOR, map_tensors, tensors_in, with_tensors

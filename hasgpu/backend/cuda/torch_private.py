@@ -110,6 +110,13 @@ def load(source: str, folder: str) -> Callable[[list[Tensor]], Sequence[Tensor]]
     return call
 
 
+def who_answers_for_the_gpu() -> tuple[Any, ...]:
+    """What Inductor asks for the GPU's properties. `make gpu-check` stands in for them."""
+    from torch._dynamo.device_interface import CudaInterface
+
+    return CudaInterface, CudaInterface.Worker
+
+
 @contextlib.contextmanager
 def each_launch(note: Callable[[Any, Any], None]) -> Iterator[None]:
     """Calls `note(operator, result)` for each eager operation that would launch a kernel on a GPU."""

@@ -132,6 +132,21 @@ template <class Op, i32 N, class T> INLINE T folded(const T *in) {
 
 template <class Op, class T> SHARED void over_lanes(T *out, const T *in) { *out = folded<Op, LANES>(in); }
 
+// The lower median of floats, found bit by bit among integers of the same order.
+struct median_of;
+template <> inline void over_lanes<median_of, f32>(f32 *out, const f32 *in) {
+  const auto ordered = [](i32 word) { return word ^ (word >> 31 & 0x7fffffff); };
+  i32 words[LANES], found = -0x7fffffff - 1;
+  EACH_LANE words[lane] = ordered(bits_as<i32>(in[lane]));
+  for (u32 bit = 1u << 31; bit; bit >>= 1) {
+    const i32 trial = found + bit;
+    i32 below = 0;
+    _Pragma("omp simd reduction(+:below)") for (i32 lane = 0; lane < LANES; lane++) below += words[lane] < trial;
+    found = below <= (LANES - 1) / 2 ? trial : found;
+  }
+  *out = bits_as<f32>(ordered(found));
+}
+
 template <class T> INLINE void neighbours(T *__restrict out, const T *__restrict in) {
   _Pragma("omp simd") for (i32 i = 0; i < LANES / 2; i++) out[i] = in[i + LANES / 2], out[i + LANES / 2] = in[i];
   if (LANES % 2) out[LANES - 1] = in[LANES - 1];
@@ -151,3 +166,34 @@ SHARED void into_groups(T *__restrict groups, const T *__restrict in, const i32 
     group = Op::join(group, in[lane]);
   }
 }
+
+// layout.sum_after, in time linear in the rows: a counting sort by rank, then one sweep from the last rank.
+template <i32 N, class T> struct SumAfter {
+  i64 rows, groups;
+  i32 *next, *order;
+  T *sums;
+  SumAfter(Arena &arena, i64 rows, i64 groups)
+      : rows(rows), groups(groups), next(arena.take<i32>(rows * N)), order(arena.take<i32>(rows * N)),
+        sums(arena.take<T>(groups * N)) {}
+
+  __attribute__((noinline)) void operator()(T *__restrict out, const T *__restrict in, const i32 *__restrict group,
+                                            const i32 *__restrict rank) const {
+    i32 *__restrict const next = this->next, *__restrict const order = this->order;
+    T *__restrict const sums = this->sums;
+    const i64 rows = this->rows;
+    const auto each = [](auto work) { _Pragma("GCC unroll 8") for (i64 lane = 0; lane < N; lane++) work(lane); };
+    fill(next, 0, rows * N), fill(sums, T(0), groups * N);
+    for (i64 row = 0; row < rows; row++) each([&](i64 lane) { next[i64(rank[row * N + lane]) * N + lane]++; });
+    for (i64 row = 1; row < rows; row++) {
+      _Pragma("omp simd") for (i32 lane = 0; lane < N; lane++) next[row * N + lane] += next[(row - 1) * N + lane];
+    }
+    for (i64 row = 0; row < rows; row++)
+      each([&](i64 lane) { order[i64(--next[i64(rank[row * N + lane]) * N + lane]) * N + lane] = row; });
+    for (i64 place = rows; place--;)
+      each([&](i64 lane) {
+        const i64 at = i64(order[place * N + lane]) * N + lane;
+        T &sum = sums[i64(group[at]) * N + lane];
+        out[at] = sum, sum += in[at];
+      });
+  }
+};

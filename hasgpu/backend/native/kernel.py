@@ -15,7 +15,7 @@ import torch
 from hasgpu.backend.eager import Call
 from hasgpu.backend.fingerprint import folder_digest
 from hasgpu.backend.kernels import Target
-from hasgpu.backend.layout import DEVICE, tensors_in, with_tensors
+from hasgpu.backend.layout import IOT_DEVICE, tensors_in, with_tensors
 from hasgpu.backend.native import compiler, tracing
 from hasgpu.backend.signature import Signature, Slot
 
@@ -79,14 +79,18 @@ class Kernel:
         inputs, self.code, self.drops = tensors_in(call.arguments), code, call.drops
         shapes = [values.shape or (1, 1, 1, 1) for values in inputs]
         for shape, other in zip(shapes, code.built.as_long_as, strict=True):
-            if shape[0] not in (1, self.drops) or (other is not None and shape[DEVICE] != shapes[other][DEVICE]):
+            if shape[0] not in (1, self.drops) or (
+                other is not None and shape[IOT_DEVICE] != shapes[other][IOT_DEVICE]
+            ):
                 raise ValueError(f"A tensor of shape {list(shape)} does not broadcast with the others.")
         self.carried = len(tensors_in(call.arguments[0])) if call.steps else 0
         self.kinds = [values.dtype for values in inputs[: self.carried]]
         self.written = [(self.drops, *shape[1:]) for shape in shapes[: self.carried]]
         for slot in tensors_in(code.built.results, Slot):
             self.kinds.append(slot.dtype)
-            self.written.append((self.drops, slot.tasks, 1 if slot.rows < 0 else shapes[slot.rows][DEVICE], slot.lanes))
+            self.written.append(
+                (self.drops, slot.tasks, 1 if slot.rows < 0 else shapes[slot.rows][IOT_DEVICE], slot.lanes)
+            )
         self.values = sum(math.prod(shape[1:]) for shape in shapes[: self.carried or None])
 
         def drop_bytes(shape: Sequence[int], dtype: torch.dtype) -> int:
@@ -97,7 +101,7 @@ class Kernel:
         self.sizes = (
             _array(own[: self.carried] + given + own[self.carried :]),
             _array([0] * len(inputs) + [size * self.drops for size in own[self.carried :]]),
-            _array([shape[DEVICE] for shape in shapes]),
+            _array([shape[IOT_DEVICE] for shape in shapes]),
         )
 
     def __call__(self, call: Call, threads: int) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK
 from hasgpu.backend.native.graph import COMPARISONS, Node, Untraceable, unwidened
 from hasgpu.backend.native.traced import RULES, Length, Traced, broadcast, common_type, graph_of, lift
 
@@ -104,24 +104,24 @@ def _stored(values: Traced) -> Traced:
 
 @_rule
 def _positions(like: Traced, axis: int) -> Traced:
-    graph, rows, wide = like.graph, like.rows if axis == DEVICE else None, like.wide and axis == INDIVIDUAL
+    graph, rows, wide = like.graph, like.rows if axis == IOT_DEVICE else None, like.wide and axis == INDIVIDUAL
     if rows is None and not wide:
         return lift(graph, torch.arange(like.shape[axis]).view(1, -1, 1, 1), torch.int64)
     return Traced(graph, [graph.cast(graph.add("position", "i32", (), rows, wide), "i64")], torch.int64, rows, wide)
 
 
 def _reduce(op: str, values: Traced, axis: int, keepdim: bool = False) -> Traced:
-    """`op` is add, minimum or maximum."""
+    """`op` is add, minimum or maximum; over individuals, also median."""
     graph = values.graph
-    if not keepdim or axis not in (TASK, DEVICE, INDIVIDUAL):
+    if not keepdim or axis not in (TASK, IOT_DEVICE, INDIVIDUAL):
         raise Untraceable("a reduction must keep its axis, and stay within a drop")
     values = values.to(torch.int64) if op == "add" and values.dtype == torch.bool else values
     if axis == TASK:
         return functools.reduce(RULES[op], values.split(1, TASK))
-    if (axis == DEVICE and values.rows is None) or (axis == INDIVIDUAL and not values.wide):
+    if (axis == IOT_DEVICE and values.rows is None) or (axis == INDIVIDUAL and not values.wide):
         return values
-    rows, wide = (None, values.wide) if axis == DEVICE else (values.rows, False)
-    name = "over_rows" if axis == DEVICE else "over_lanes"
+    rows, wide = (None, values.wide) if axis == IOT_DEVICE else (values.rows, False)
+    name = "over_rows" if axis == IOT_DEVICE else "over_lanes"
     planes = [
         graph.add(name, p.kind, (graph.spread(p, values.rows, values.wide),), rows, wide, op) for p in values.planes
     ]
@@ -154,7 +154,7 @@ def _take(values: Traced, axis: int, index: Any) -> Traced:
         for task, other in enumerate(others, 1):
             taken = _where(index == task, other, taken)
         return broadcast(lambda plane, _: plane, values.dtype, taken, index)
-    along_rows = axis == DEVICE
+    along_rows = axis == IOT_DEVICE
     free = Traced(graph, values.planes, values.dtype, None if along_rows else values.rows, values.wide and along_rows)
 
     def gather(source: Node, place: Node) -> Node:
@@ -203,4 +203,24 @@ def _group_sum(values: Traced, group: Traced, groups: Length, _most: Traced) -> 
 @_rule
 def _heads_and_load(load: Traced, group: Traced, groups: Length, _most: Traced) -> tuple[Traced, ...]:
     place = group.long()
-    return tuple(_take(_into_groups("add", part, place, groups), DEVICE, place) for part in (_full_like(load, 1), load))
+    return tuple(
+        _take(_into_groups("add", part, place, groups), IOT_DEVICE, place) for part in (_full_like(load, 1), load)
+    )
+
+
+@_rule
+def _median(values: Traced) -> Traced:
+    return _reduce("median", values, INDIVIDUAL, keepdim=True)
+
+
+@_rule
+def _sum_after(values: Traced, group: Traced, rank: Traced, groups: Length) -> Traced:
+    graph, wide = values.graph, values.wide or group.wide or rank.wide
+    if (rows := graph.common_rows(values.rows, group.rows, rank.rows)) is None:
+        return _full_like(values, 0)
+
+    def summed(plane: Node, *places: Node) -> Node:
+        operands = tuple(graph.spread(node, rows, wide) for node in (plane, *map(graph.index, places)))
+        return graph.add("sum_after", plane.kind, operands, rows, wide, groups.of)
+
+    return broadcast(summed, values.dtype, values, group, rank)

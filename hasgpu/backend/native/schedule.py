@@ -11,7 +11,8 @@ from hasgpu.backend.native.graph import Graph, Node
 
 FREE = ("input", "constant", "length", "position")  # at hand everywhere
 ACCUMULATING = ("over_rows", "into_groups")  # whole only when their loop has ended
-CALLS = ("over_lanes", "from_lanes", "from_rows", "neighbours", "into_groups")  # read whole rows from memory
+WHOLE = ("sum_after",)  # have loops over the rows of their own
+CALLS = ("over_lanes", "from_lanes", "from_rows", "neighbours", "into_groups", *WHOLE)  # read whole rows from memory
 _DEAR = ("truediv", "floordiv", "mod", "sqrt", "exp", "expm1", "log", "log1p", "power")
 _WORTH_STORING = 5  # operations; anything cheaper is computed again by each loop that needs it
 
@@ -34,7 +35,7 @@ def rows_of(graph: Graph, node: Node) -> int:
 
 
 def reads_whole(user: Node, operand: Node) -> bool:
-    return operand.op in ACCUMULATING or (user.op == "from_rows" and operand is user.operands[0])
+    return operand.op in ACCUMULATING or user.op in WHOLE or (user.op == "from_rows" and operand is user.operands[0])
 
 
 def _in_lane_loop(node: Node) -> bool:
@@ -44,7 +45,7 @@ def _in_lane_loop(node: Node) -> bool:
 def _earliest(graph: Graph, nodes: list[Node]) -> dict[Node, Place]:
     earliest: dict[Node, Place] = {}
     for node in nodes:
-        rows = rows_of(graph, node.operands[0] if node.op in ACCUMULATING else node)
+        rows = -1 if node.op in WHOLE else rows_of(graph, node.operands[0] if node.op in ACCUMULATING else node)
         stage, turn = 0, 0
         for operand in (operand for operand in node.operands if operand.op not in FREE):
             before = earliest[operand]

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from hasgpu.backend.native.graph import Graph, Node
-from hasgpu.backend.native.schedule import ACCUMULATING, CALLS, FREE, Place, reads_whole, rows_of, schedule
+from hasgpu.backend.native.schedule import ACCUMULATING, CALLS, FREE, WHOLE, Place, reads_whole, rows_of, schedule
 
 _IN_MEMORY = {"bool": "i32"}  # as wide as a float, so that one vector of each has the same lanes
 
@@ -132,6 +132,10 @@ class _Printer:
     def _call(self, node: Node) -> str:
         source, *index = node.operands
         lanes = "LANES" if source.wide else "1"
+        if node.op == "sum_after":
+            sizes = f"n{rows_of(self.graph, node)}", f"n{self.graph.length_of(node.value)}"
+            self.scratch.append(f"SumAfter<{lanes}, {_type(node)}> sum{node.number}(arena, {', '.join(sizes)});")
+            return f"sum{node.number}({', '.join(self.home[each] for each in (node, *node.operands))});"
         if node.op == "into_groups":
             return (
                 f"into_groups<{node.value}_of, {lanes}>({self.home[node]}, {self._row(source)}, {self._row(index[0])});"
@@ -152,7 +156,7 @@ class _Printer:
             total = f"{self.home[node]}[{'lane' if node.wide else 0}]"
             return [f"{total} = {node.value}_of::join({total}, {_type(node)}({operands}));"]
         if node.op in CALLS:
-            if node.wide or node.op == "into_groups":
+            if node.wide or node.op in ("into_groups", *WHOLE):
                 return [self._call(node)]
             read_back = [f"{name} = {self._element(node)};"] if node in self.home else []
             return [f"{_type(node)} {name};", self._call(node), *read_back]
@@ -194,6 +198,7 @@ class _Printer:
 def source(graph: Graph, results: list[Result]) -> str:
     """`run` does steps `first_step` to `last_step` of some drops, and returns the scratch bytes that it needs."""
     printer = _Printer(graph, results)
+    loops = printer.loops()  # it may add to the scratch
     lengths = sorted({rows_of(graph, node) for node in graph.nodes.values()} - {-1})
     return "\n".join(
         [
@@ -207,7 +212,7 @@ def source(graph: Graph, results: list[Result]) -> str:
             "for (i64 drop = first_drop; drop < last_drop; drop++)",
             "for (i64 step = first_step; step < last_step; step++) {",
             *printer.pointers,
-            *printer.loops(),
+            *loops,
             "}",
             "return arena.used;",
             "}\n",

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.layout import (
-    DEVICE,
     INDIVIDUAL,
+    IOT_DEVICE,
     TASK,
     at_least,
     at_most,
@@ -44,29 +44,29 @@ class State(NamedTuple):
 
 def init(table: Table, candidates: Tensor, station: Tensor, station_axis: Tensor) -> tuple[State, Table, Tensor]:
     """Each lane starts from its own stations. Also returns the table with its costs capped, and `most_j`."""
-    options, device = candidates.shape[TASK], positions(station, DEVICE).int()
+    options, device = candidates.shape[TASK], positions(station, IOT_DEVICE).int()
     strongest = torch.full_like(station, min(options - 1, 1))
     option = torch.where(candidates == station, positions(candidates, TASK).int(), -1).amax(TASK, keepdim=True)
     crowd = (
         torch.zeros_like(station).float()
         + 1
-        + at_least(station.shape[DEVICE] / station_axis.shape[DEVICE] * torch.ones_like(table.macro_counts), 1)
+        + at_least(station.shape[IOT_DEVICE] / station_axis.shape[IOT_DEVICE] * torch.ones_like(table.macro_counts), 1)
     )
     alone, shared = (cost_at(table, device, options, strongest, heads) for heads in (torch.ones_like(crowd), crowd))
-    most_j = _DEAREST * mean(shared, DEVICE)
+    most_j = _DEAREST * mean(shared, IOT_DEVICE)
     state = State(
         torch.where(option < 0, strongest, option),
-        ANNEALING.heat * mean(shared - alone, DEVICE),
+        ANNEALING.heat * mean(shared - alone, IOT_DEVICE),
         torch.zeros_like(table.macro_counts).long(),
     )
-    return state, table._replace(cost=at_most(table.cost, most_j)), most_j * station.shape[DEVICE]
+    return state, table._replace(cost=at_most(table.cost, most_j)), most_j * station.shape[IOT_DEVICE]
 
 
 def step(state: State, constants: Constants) -> tuple[State, None]:
     """Each device proposes a station, to join or to oust someone from. Moves that share no station happen."""
-    option, options, stations = state.option, constants.candidates.shape[TASK], constants.station_axis.shape[DEVICE]
+    option, options, stations = state.option, constants.candidates.shape[TASK], constants.station_axis.shape[IOT_DEVICE]
     number, lane, key = (
-        positions(option, DEVICE),
+        positions(option, IOT_DEVICE),
         positions(option, INDIVIDUAL),
         streams.fold(constants.key, state.iteration),
     )
@@ -75,7 +75,7 @@ def step(state: State, constants: Constants) -> tuple[State, None]:
     claim = stored(((priority * 2.0 ** (30 - _DEVICE_BITS)).int() << _DEVICE_BITS) + device + 1)
 
     def at(values: Tensor, index: Tensor) -> Tensor:
-        return stored(take(values, DEVICE, index))
+        return stored(take(values, IOT_DEVICE, index))
 
     def cost(chosen: Tensor, head_count: Tensor) -> Tensor:
         return stored(cost_at(constants.table, device, options, chosen, head_count))

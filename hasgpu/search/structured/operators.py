@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, take
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, take
 from hasgpu.model.network import Network
 from hasgpu.search.structured import association, lines, plans, polish, table, trials
 from hasgpu.search.structured.plans import Constants, Plan, Scored
@@ -73,7 +73,7 @@ def unscored(plan: Plan) -> Scored:
 
 def tabulate(search: Search, plan: Plan, polish_steps: int) -> table.Table:
     constants, engine = search.constants, search.engine
-    sizes = plan.station.shape[DEVICE], constants.network.stations - 1
+    sizes = plan.station.shape[IOT_DEVICE], constants.network.stations - 1
     rows = table.entries(sizes[0], constants.candidates.shape[TASK], sizes[1], engine.hardware)
     seated = engine.call(table.seat_entries, constants, plan, rows)
     split, cost = engine.call(lines.best_split, _search_lines(search, seated, search.effort.line_steps), seated)
@@ -94,7 +94,7 @@ def associate(search: Search, plan: Plan, rough: bool) -> Scored:
     steps = round(
         search.effort.anneal_steps
         * (ANNEALING.rough if rough else 1)
-        * min(max(plan.station.shape[DEVICE] / station_axis.shape[DEVICE], 1), ANNEALING.most_repeats)
+        * min(max(plan.station.shape[IOT_DEVICE] / station_axis.shape[IOT_DEVICE], 1), ANNEALING.most_repeats)
     )
     cooling = torch.full_like(constants.least_share, -ANNEALING.cooling / steps).exp()
     annealing = association.Constants(costs, constants.candidates, station_axis, most_j, cooling, next(search.keys))

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.layout import (
-    DEVICE,
     INDIVIDUAL,
+    IOT_DEVICE,
     at_least,
     group_sum,
     leaves_of,
@@ -105,7 +105,9 @@ def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
 
 
 def score(constants: Constants, plan: Plan) -> Scored:
-    return Scored(plan, total(respond(constants.network, _untolled_seat(constants, plan), plan.split).priced, DEVICE))
+    return Scored(
+        plan, total(respond(constants.network, _untolled_seat(constants, plan), plan.split).priced, IOT_DEVICE)
+    )
 
 
 def seats(constants: Constants, plan: Plan) -> Seat:
@@ -115,9 +117,9 @@ def seats(constants: Constants, plan: Plan) -> Seat:
     value, shows = value_of_time(network, seat, response)
     at_small_cell = stored(value * over_tasks((shows & (response.routes.small_cell_bits > THETA)).to(value.dtype)))
     at_macro = stored(value * over_tasks((shows & (response.routes.macro_bits > 0)).to(value.dtype)))
-    of_station = group_sum(at_small_cell, plan.station, network.stations, total(at_small_cell, DEVICE))
+    of_station = group_sum(at_small_cell, plan.station, network.stations, total(at_small_cell, IOT_DEVICE))
     return seat._replace(
-        small_cell_toll=at_least(take(of_station, DEVICE, plan.station) - at_small_cell, 0)
+        small_cell_toll=at_least(take(of_station, IOT_DEVICE, plan.station) - at_small_cell, 0)
         * seat.small_cell_s_per_cycle,
-        macro_toll=at_least(total(at_macro, DEVICE) - at_macro, 0) * network.macro_s_per_cycle,
+        macro_toll=at_least(total(at_macro, IOT_DEVICE) - at_macro, 0) * network.macro_s_per_cycle,
     )

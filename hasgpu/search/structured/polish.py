@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, at_least, over_tasks, positions, stored, within
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, at_least, over_tasks, positions, stored, within
 from hasgpu.model import fitness as model
 from hasgpu.model.network import Network
 from hasgpu.search.structured.plans import choose
@@ -93,7 +93,7 @@ def _rerouted(share: Tensor, one: Tensor, size: Tensor, draws: Draws) -> Tensor:
 
 def step(state: State, constants: Constants) -> tuple[State, None]:
     network, seat, key = constants.network, constants.seat, streams.fold(constants.key, state.iteration)
-    device, lane = positions(state.priced, DEVICE), positions(state.priced, INDIVIDUAL)
+    device, lane = positions(state.priced, IOT_DEVICE), positions(state.priced, INDIVIDUAL)
     draws = Draws(*(stored(draw) for row in range(3) for draw in streams.uniform_pair(key, device * 4 + row, lane)))
     (offloaded, share), tasks = state.split, network.task_bits.shape[TASK]
     task = positions(offloaded, TASK).to(offloaded.dtype)

@@ -10,13 +10,13 @@ from torch import Tensor
 from hasgpu.backend import streams
 from hasgpu.backend.eager import some_drops, with_drops
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, over_tasks, take, total
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, over_tasks, take, total
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import Network, to_genes, to_network
 from hasgpu.model.scenario import Scenario
-from hasgpu.search.problem import metrics
+from hasgpu.search.history import metrics
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.structured import operators, plans, trials
 from hasgpu.search.structured.finish import finish
@@ -61,17 +61,21 @@ def _constants(
 def _plain_floor(network: Network) -> Tensor:
     """Every cycle at the lowest price that it could have anywhere."""
     tasks = over_tasks((network.task_bits > 0).float()).clamp(min=1)
-    server = torch.minimum(network.macro_joule_per_cycle, network.small_cell_joule_per_cycle.amin(DEVICE, keepdim=True))
+    server = torch.minimum(
+        network.macro_joule_per_cycle, network.small_cell_joule_per_cycle.amin(IOT_DEVICE, keepdim=True)
+    )
     return total(
         model.cycles(network, network.task_bits) * torch.minimum(network.device_joule_per_cycle / tasks**2, server),
-        DEVICE,
+        IOT_DEVICE,
     )
 
 
 def _ladder(search: Search) -> Plan:
     network, candidates = search.constants.network, search.constants.candidates
     gains = radio.of_link(network.snr_per_watt, network, candidates[:, :2])
-    macro_rank = (gains[:, -1:] / gains[:, :1]).nan_to_num(0).argsort(dim=DEVICE, stable=True).argsort(dim=DEVICE)
+    macro_rank = (
+        (gains[:, -1:] / gains[:, :1]).nan_to_num(0).argsort(dim=IOT_DEVICE, stable=True).argsort(dim=IOT_DEVICE)
+    )
     return search.engine.call(trials.ladder, search.constants, macro_rank.float(), next(search.keys))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, TASK, at_least, at_most, mean, take
+from hasgpu.backend.layout import IOT_DEVICE, TASK, at_least, at_most, mean, take
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
 from hasgpu.model.fitness import Servers
@@ -60,13 +60,17 @@ def seat_entries(constants: Constants, plan: Plan, rows: Entries) -> lines.Seate
         routes_of(network, plan.station == 0, constants.least_bits, plan.split),
         (plan.station == 0).float(),
     )
-    load, whole = model.cycles(network, routes.offloaded_bits), mean(model.cycles(network, network.task_bits), DEVICE)
+    load, whole = (
+        model.cycles(network, routes.offloaded_bits),
+        mean(model.cycles(network, network.task_bits), IOT_DEVICE),
+    )
     macro_load, small_cell_load = (
-        (mean(load * tier, DEVICE) + 1e-6 * whole) / (mean(tier, DEVICE) + 1e-6) for tier in (on_macro, 1 - on_macro)
+        (mean(load * tier, IOT_DEVICE) + 1e-6 * whole) / (mean(tier, IOT_DEVICE) + 1e-6)
+        for tier in (on_macro, 1 - on_macro)
     )
 
     def of_row(values: Tensor) -> Tensor:
-        return take(values, DEVICE, rows.device)
+        return take(values, IOT_DEVICE, rows.device)
 
     station = take(of_row(constants.candidates), TASK, rows.option)
     gain = take(of_row(radio.of_link(network.snr_per_watt, network, constants.candidates)), TASK, rows.option)
@@ -74,7 +78,7 @@ def seat_entries(constants: Constants, plan: Plan, rows: Entries) -> lines.Seate
     wide: Network = network._replace(**{name: of_row(getattr(network, name)) for name in PER_DEVICE})
     seat, others = seat_at(wide, constants.least_bits, station, link), rows.head_count - 1
     # Where theta is forwarded, a small cell's device waits for the macro cell as it is now.
-    busy_s = mean(load * on_macro, DEVICE) * load.shape[DEVICE] * network.macro_s_per_cycle
+    busy_s = mean(load * on_macro, IOT_DEVICE) * load.shape[IOT_DEVICE] * network.macro_s_per_cycle
     macro_s = torch.where(station == 0, others * macro_load * network.macro_s_per_cycle, busy_s)
     seat = seat._replace(queues=Servers(others * small_cell_load * seat.small_cell_s_per_cycle, macro_s))
     return lines.Seated(wide._replace(snr_per_watt=whole), seat, torch.zeros_like(whole))
@@ -89,5 +93,5 @@ def cost_at(table: Table, device: Tensor, options: int, option: Tensor, head_cou
     below = at_most(place.int(), torch.where(on_macro, table.macro_counts, table.small_cell_counts) - 2)
     first = torch.where(on_macro, 0, table.macro_counts + (option - 1) * table.small_cell_counts)
     row = device * (table.macro_counts + (options - 1) * table.small_cell_counts) + first + below
-    lower = take(table.cost, DEVICE, row)
-    return lower + (place - below) * at_least(take(table.cost, DEVICE, row + 1) - lower, 0)
+    lower = take(table.cost, IOT_DEVICE, row)
+    return lower + (place - below) * at_least(take(table.cost, IOT_DEVICE, row + 1) - lower, 0)

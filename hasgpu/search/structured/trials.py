@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, at_least, positions, stored, take, total, within
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, at_least, positions, stored, take, total, within
 from hasgpu.model.decision import THETA
 from hasgpu.search.structured.plans import Constants, Plan
 from hasgpu.search.structured.response import Seat, Split
@@ -30,7 +30,7 @@ def ladder(constants: Constants, macro_rank: Tensor, key: streams.Key) -> Plan:
     rung = (constants.lane.float() - streams.uniform(key, 0, 0)) / (lanes - 2)
     share = within(within(rung, 0, 1) ** ROUNDS.ladder_power, constants.least_share, constants.most_share)
     strongest = constants.candidates.split(1, TASK)[min(constants.candidates.shape[TASK] - 1, 1)]
-    station = torch.where(macro_rank + 0.5 < share * macro_rank.shape[DEVICE], 0, strongest)
+    station = torch.where(macro_rank + 0.5 < share * macro_rank.shape[IOT_DEVICE], 0, strongest)
     bits = network.task_bits + torch.zeros_like(share)
     return Plan(station, share, Split(bits, torch.zeros_like(bits)))
 
@@ -38,7 +38,7 @@ def ladder(constants: Constants, macro_rank: Tensor, key: streams.Key) -> Plan:
 def scattered(constants: Constants, key: streams.Key) -> Plan:
     """Any stations, routes and lambda."""
     bits, lane = constants.network.task_bits, constants.lane
-    row = positions(bits, DEVICE) * (bits.shape[TASK] + 1) + 1
+    row = positions(bits, IOT_DEVICE) * (bits.shape[TASK] + 1) + 1
     option = (streams.uniform(key, row, lane) * constants.candidates.shape[TASK]).int()
     forwards = streams.uniform(key, row + 1 + positions(bits, TASK), lane) < TRIALS.scattered_forwarding
     share = within(streams.uniform(key, 0, lane), constants.least_share, constants.most_share)
@@ -57,7 +57,7 @@ def shifted(constants: Constants, plan: Plan, stride: Tensor) -> Plan:
 def trimmed(constants: Constants, plan: Plan) -> Plan:
     """A tier on which nobody uploads needs no band."""
     uploads = (plan.split.offloaded_bits > THETA).any(TASK, keepdim=True)
-    macro, small = ((uploads & tier).any(DEVICE, keepdim=True) for tier in (plan.station == 0, plan.station > 0))
+    macro, small = ((uploads & tier).any(IOT_DEVICE, keepdim=True) for tier in (plan.station == 0, plan.station > 0))
     share = torch.where(macro, torch.where(small, plan.macro_band_share, constants.most_share), constants.least_share)
     return plan._replace(macro_band_share=share)
 
@@ -66,19 +66,19 @@ def move_one(constants: Constants, plan: Plan, key: streams.Key) -> Plan:
     """In some lanes a device takes another station. If it joins or leaves the macro cell, band goes with it."""
     chance, who, first, second, swap, carried = lane_draws(key, constants.lane, 6)
     device, devices, options = (
-        positions(plan.station, DEVICE),
-        plan.station.shape[DEVICE],
+        positions(plan.station, IOT_DEVICE),
+        plan.station.shape[IOT_DEVICE],
         constants.candidates.shape[TASK],
     )
     mover = (device.int() == (who * devices).int()) & (chance < TRIALS.move_share)
     wish = take(constants.candidates, TASK, (first * second * options).int())
-    old, new = (torch.where(mover, station, -1).amax(DEVICE, keepdim=True) for station in (plan.station, wish))
+    old, new = (torch.where(mover, station, -1).amax(IOT_DEVICE, keepdim=True) for station in (plan.station, wish))
     lot = torch.where(
         (plan.station == new) & (swap < TRIALS.swap_share), streams.uniform(key, 8 + device, constants.lane), -1.0
     )
-    displaced = (lot >= 0) & (lot == lot.amax(DEVICE, keepdim=True))
+    displaced = (lot >= 0) & (lot == lot.amax(IOT_DEVICE, keepdim=True))
     station = torch.where(mover, new, torch.where(displaced, old, plan.station))
-    joined = total((station == 0).float() - (plan.station == 0).float(), DEVICE)
+    joined = total((station == 0).float() - (plan.station == 0).float(), IOT_DEVICE)
     share = plan.macro_band_share + TRIALS.band_carried * joined * carried / devices
     return plan._replace(station=station, macro_band_share=within(share, constants.least_share, constants.most_share))
 
@@ -91,7 +91,10 @@ def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Li
         TRIALS.widest_stride * torch.exp(-2.303 * TRIALS.stride_decades * reach) * torch.where(sign < 0.5, -1.0, 1.0)
     )
     # Mostly a few at once, or they would swamp the macro cell together.
-    lot, devices = streams.uniform(key, 8 + positions(plan.station, DEVICE), constants.lane), plan.station.shape[DEVICE]
+    lot, devices = (
+        streams.uniform(key, 8 + positions(plan.station, IOT_DEVICE), constants.lane),
+        plan.station.shape[IOT_DEVICE],
+    )
     may_forward = forwards & (lot < few**4 + 2 / (devices + torch.zeros_like(few)))
     toll_factor = torch.where(misjudges < TRIALS.misjudging_share, 2 * factor, 1)
     return shifted(constants, plan, torch.where(forwards, 0, stride)), Licence(may_forward, toll_factor)

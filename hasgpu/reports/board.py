@@ -13,8 +13,8 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from hasgpu.files import storage
-from hasgpu.report import tables
-from hasgpu.report.results import OUTCOMES, Results
+from hasgpu.reports import tables
+from hasgpu.reports.results import OUTCOMES, Results
 
 _TAGS = {"best_fitness": "fitness/best", "mean_fitness": "fitness/mean"}
 _MOST_STEPS = 2000

@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hasgpu.report import style, tables
-from hasgpu.report.results import Results
-from hasgpu.report.statistics import half_width
+from hasgpu.reports import style, tables
+from hasgpu.reports.results import Results
+from hasgpu.reports.statistics import half_width
 
 Drawn = tuple[str, str, Figure]  # name, caption, figure
 

@@ -8,10 +8,10 @@ import jinja2
 import pandas as pd
 import yaml
 
-from hasgpu.report import tables
-from hasgpu.report.board import Picture
-from hasgpu.report.results import Results
-from hasgpu.report.statistics import LEVEL, proven_gaps
+from hasgpu.reports import tables
+from hasgpu.reports.board import Picture
+from hasgpu.reports.results import Results
+from hasgpu.reports.statistics import LEVEL, proven_gaps
 
 
 def _comparison(row: Any) -> list[str]:

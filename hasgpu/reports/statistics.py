@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from hasgpu.report.results import ENERGY_PARTS, OUTCOMES, Array, Results
+from hasgpu.reports.results import ENERGY_PARTS, OUTCOMES, Array, Results
 
 LEVEL = 0.05
 

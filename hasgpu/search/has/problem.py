@@ -5,16 +5,23 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, at_most, mean, over_tasks, positions, take, total, within
-from hasgpu.model.fitness import fitness
+from hasgpu.backend.layout import (
+    INDIVIDUAL,
+    IOT_DEVICE,
+    TASK,
+    at_most,
+    mean,
+    over_tasks,
+    positions,
+    take,
+    total,
+    within,
+)
 from hasgpu.model.network import Genes, Network, to_network
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.settings import SearchSettings
 
 Rules = TypeVar("Rules", bound=tuple[Any, ...])
-
-# The metrics that every step reports, in this order. One that does not apply is NaN.
-METRICS = ("best_fitness", "mean_fitness", "diversity", "inertia", "beta")
 
 
 class Problem(NamedTuple):
@@ -24,8 +31,8 @@ class Problem(NamedTuple):
     diagonal: Genes  # J of eq. 26
 
 
-def make_problem(scenario: Scenario, settings: SearchSettings, device: torch.device) -> Problem:
-    network = to_network(scenario, torch.float32, device)
+def make_problem(scenario: Scenario, settings: SearchSettings, torch_device: torch.device) -> Problem:
+    network = to_network(scenario, torch.float32, torch_device)
 
     def same(value: float) -> Tensor:
         return torch.full_like(network.bandwidth_hz, value)
@@ -34,16 +41,16 @@ def make_problem(scenario: Scenario, settings: SearchSettings, device: torch.dev
     bits = network.task_bits
     low = Genes(same(0), theta, theta, theta, theta if pinned is None else same(pinned))
     high = Genes(same(scenario.small_cells), network.max_power_w, bits, bits, same(pinned or 1))
-    power, offloaded = (total(total(top.double().square(), TASK), DEVICE).sqrt().float() for top in high[1:3])
+    power, offloaded = (total(total(top.double().square(), TASK), IOT_DEVICE).sqrt().float() for top in high[1:3])
     diagonal = Genes(same(scenario.small_cells * scenario.devices**0.5), power, offloaded, offloaded, same(1))
     return Problem(network, low, high, diagonal)
 
 
-def rules_from(kind: type[Rules], settings: SearchSettings, device: torch.device) -> Rules:
+def rules_from(kind: type[Rules], settings: SearchSettings, torch_device: torch.device) -> Rules:
     """Settings as tensors where `kind` asks for them, so that another value needs no other graph."""
 
     def convert(value: float | bool) -> Tensor:
-        return torch.tensor(value, dtype=torch.bool if isinstance(value, bool) else torch.float32, device=device)
+        return torch.tensor(value, dtype=torch.bool if isinstance(value, bool) else torch.float32, device=torch_device)
 
     values = {name: getattr(settings, name) for name in kind.__annotations__}
     return kind(**{name: convert(v) if kind.__annotations__[name] is Tensor else v for name, v in values.items()})
@@ -53,13 +60,6 @@ def clip(genes: Genes, problem: Problem) -> Genes:
     """Into the box of eq. 16, then h down to g."""
     boxed = Genes(*[within(x, low, high) for x, low, high in zip(genes, problem.low, problem.high, strict=True)])
     return boxed._replace(forwarded_bits=at_most(boxed.forwarded_bits, boxed.offloaded_bits))
-
-
-def clipped_fitness(network: Network, genes: Genes) -> Tensor:
-    """Eq. 17 for genes from elsewhere, which may lie above their bounds."""
-    offloaded = at_most(genes.offloaded_bits, network.task_bits)
-    power, forwarded = at_most(genes.power_w, network.max_power_w), at_most(genes.forwarded_bits, offloaded)
-    return fitness(network, Genes(genes.station, power, offloaded, forwarded, at_most(genes.macro_band_share, 1)))
 
 
 def choose(condition: Tensor, first: Genes, second: Genes) -> Genes:
@@ -72,7 +72,7 @@ def pick(genes: Genes, individual: Tensor) -> Genes:
 
 def gene_numbers(chromosome: Tensor) -> Tensor:
     """Each gene's place in its chromosome; for G and H, the paper's virtual IMD."""
-    return positions(chromosome, DEVICE) * chromosome.shape[TASK] + positions(chromosome, TASK)
+    return positions(chromosome, IOT_DEVICE) * chromosome.shape[TASK] + positions(chromosome, TASK)
 
 
 def diversity(genes: Genes, diagonal: Genes) -> Tensor:
@@ -81,15 +81,5 @@ def diversity(genes: Genes, diagonal: Genes) -> Tensor:
     for chromosome, length in zip(genes, diagonal, strict=True):
         # The floor keeps the squares of genes near theta from being denormal, which is slow.
         offset = (chromosome - mean(chromosome, INDIVIDUAL)).abs() + 1e-18
-        distances.append(total(over_tasks(offset * offset), DEVICE).sqrt() / length)
+        distances.append(total(over_tasks(offset * offset), IOT_DEVICE).sqrt() / length)
     return mean(sum(distances[1:], distances[0]), INDIVIDUAL) / len(distances)
-
-
-def metrics(best_fitness: Tensor, everyone: Tensor, *others: Tensor) -> Tensor:
-    """One row of METRICS for each drop, along the task axis."""
-    row = [best_fitness, mean(everyone, INDIVIDUAL), *others]
-    place = torch.arange(len(METRICS), device=everyone.device).view(1, -1, 1, 1)
-    joined = torch.full_like(best_fitness, torch.nan)
-    for number, value in enumerate(row):  # torch.cat would allocate a view for each
-        joined = torch.where(place == number, value, joined)
-    return joined

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from hasgpu.report import tables
-from hasgpu.report.curves import Drawn
-from hasgpu.report.results import ENERGY_PARTS, Array, Results
+from hasgpu.reports import tables
+from hasgpu.reports.curves import Drawn
+from hasgpu.reports.results import ENERGY_PARTS, Array, Results
 
 _FILLS = (("#0072B2", ""), ("#F0E442", "...."), ("#9AD1F0", ""), ("#009E73", "xxxx"), ("#F2B48C", "////"))
 

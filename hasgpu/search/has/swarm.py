@@ -9,7 +9,8 @@ from hasgpu.backend import streams
 from hasgpu.backend.layout import INDIVIDUAL, mean, positions, stored
 from hasgpu.model.fitness import fitness as evaluate
 from hasgpu.model.network import Genes
-from hasgpu.search.problem import Problem, choose, clip, gene_numbers, metrics, pick
+from hasgpu.search.has.problem import Problem, choose, clip, gene_numbers, pick
+from hasgpu.search.history import metrics
 
 # Eq. 50 has no bounds. These only keep beta, and its products, finite and normal in float32.
 _BETA_RANGE = (2.0**-80, 2.0**40)

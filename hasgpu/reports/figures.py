@@ -6,9 +6,9 @@ from pathlib import Path
 import matplotlib.style
 import pandas as pd
 
-from hasgpu.report import anatomy, curves, style
-from hasgpu.report.board import Picture
-from hasgpu.report.results import Results
+from hasgpu.reports import anatomy, curves, style
+from hasgpu.reports.board import Picture
+from hasgpu.reports.results import Results
 
 
 def save_all(folder: Path, results: Results, summary: pd.DataFrame, cores: int) -> list[Picture]:

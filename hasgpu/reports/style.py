@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from hasgpu.files import storage
-from hasgpu.report import pdf
-from hasgpu.report.board import Picture
+from hasgpu.reports import pdf
+from hasgpu.reports.board import Picture
 
 RC: Any = {
     "font.size": 9,

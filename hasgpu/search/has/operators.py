@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import DEVICE, INDIVIDUAL, TASK, neighbours, positions, stored, take
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, neighbours, positions, stored, take
 from hasgpu.backend.streams import Key
 from hasgpu.model.network import Genes
-from hasgpu.search.problem import Problem, choose, clip, gene_numbers, pick
+from hasgpu.search.has.problem import Problem, choose, clip, gene_numbers, pick
 
 
 def draws(key: Key, count: int, individuals: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def cross(key: Key, genes: Genes, probability: Tensor) -> Genes:
     crossed = []
     for chromosome, cut in zip(genes, (0, 1, 2, 2, 3), strict=True):
         # A cut falls before, between or after the genes, each with the same chance.
-        along = (gene_numbers(chromosome) + 1) / (chromosome.shape[TASK] * chromosome.shape[DEVICE] + 1)
+        along = (gene_numbers(chromosome) + 1) / (chromosome.shape[TASK] * chromosome.shape[IOT_DEVICE] + 1)
         between = (along <= first[:, cut : cut + 1]) ^ (along <= second[:, cut : cut + 1])
         crossed.append(torch.where(between, neighbours(chromosome), chromosome))
     return Genes(*crossed)

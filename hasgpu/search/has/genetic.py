@@ -9,8 +9,9 @@ from hasgpu.backend import streams
 from hasgpu.backend.layout import INDIVIDUAL, mean, neighbours, stored
 from hasgpu.model.fitness import fitness as evaluate
 from hasgpu.model.network import Genes
-from hasgpu.search import operators
-from hasgpu.search.problem import Problem, choose, diversity, metrics, pick
+from hasgpu.search.has import operators
+from hasgpu.search.has.problem import Problem, choose, diversity, pick
+from hasgpu.search.history import metrics
 
 
 class Rules(NamedTuple):

@@ -1,0 +1,19 @@
+"""What a search reports of each iteration."""
+
+import torch
+from torch import Tensor
+
+from hasgpu.backend.layout import INDIVIDUAL, mean, median
+
+# In this order. One that does not apply is NaN.
+METRICS = ("best_fitness", "mean_fitness", "median_fitness", "diversity", "inertia", "beta")
+
+
+def metrics(best_fitness: Tensor, everyone: Tensor, *others: Tensor) -> Tensor:
+    """One row of METRICS for each drop, along the task axis."""
+    row = [best_fitness, mean(everyone, INDIVIDUAL), median(everyone), *others]
+    place = torch.arange(len(METRICS), device=everyone.device).view(1, -1, 1, 1)
+    joined = torch.full_like(best_fitness, torch.nan)
+    for number, value in enumerate(row):  # torch.cat would allocate a view for each
+        joined = torch.where(place == number, value, joined)
+    return joined
