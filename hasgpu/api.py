@@ -1,5 +1,6 @@
 """The public functions: they check their arguments, and call the layers below."""
 
+import dataclasses
 import threading
 import time
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from hasgpu.backend.kernels import compiling
 from hasgpu.errors import InputError, naming
 from hasgpu.files.documents import load_decision, load_scenario, save_decision, save_scenario  # noqa: F401 (public)
 from hasgpu.model import drops as model_drops
-from hasgpu.model.constraints import exact_bounds, require_bounds, require_evaluable
+from hasgpu.model.constraints import exact_bounds, least_bits, require_bounds, require_evaluable
 from hasgpu.model.decision import Decision, check_decision
 from hasgpu.model.fitness import clipped_fitness
 from hasgpu.model.network import to_genes, to_network
@@ -25,7 +26,7 @@ from hasgpu.model.outcome import Outcome, costs_of, outcome_of
 from hasgpu.model.scenario import Scenario, check_scenario
 from hasgpu.reports.progress import LINE_EVERY_S, Progress, Status
 from hasgpu.search import bound, budget, solvers
-from hasgpu.search.settings import BAND_SHARE, SearchSettings
+from hasgpu.search.settings import PINNED_SHARE, SearchSettings
 from hasgpu.search.solvers import Solution
 from hasgpu.settings import SEED, whole
 
@@ -34,8 +35,9 @@ _CPU = torch.device("cpu")
 
 def _checked(scenario: Scenario) -> Scenario:
     check_scenario(scenario)
-    fields = {name: getattr(scenario, name).detach().to(scenario.gain.device, torch.float64) for name in Scenario.SPECS}
-    return Scenario(**fields, drop=scenario.drop.to(scenario.gain.device, torch.int64))
+    moved = scenario._map(lambda values: values.detach().to(scenario.gain.device, torch.float64))
+    antennas = None if moved.antennas is None else moved.antennas.long()
+    return dataclasses.replace(moved, drop=moved.drop.long(), antennas=antennas)
 
 
 def _size(scenario: Scenario) -> budget.Size:
@@ -77,7 +79,7 @@ def _checked_start(start: Decision, scenario: Scenario, solver: str, settings: S
         if settings.macro_band_share is not None and (start.macro_band_share != settings.macro_band_share).any():
             raise InputError(f"its macro_band_share must be {settings.macro_band_share}, where lambda is pinned.")
         sent = torch.minimum(start.offloaded_bits, torch.where(start.station[..., None] > 0, start.forwarded_bits, 1))
-        if not settings.exact_zeros and (sent < settings.theta).any():
+        if not settings.exact_zeros and (sent < least_bits(scenario, start, settings.theta)).any():
             raise InputError("it sends or forwards less than theta of a task, which needs exact_zeros=True.")
     return start
 
@@ -151,7 +153,7 @@ def lower_bound(
 ) -> Float[Tensor, " drop"]:
     """A proven floor on the cost of every decision, or of every decision with this lambda. It runs on the CPU."""
     scenario, stopped = _checked(scenario), threading.Event()
-    BAND_SHARE.optional().check("macro_band_share", macro_band_share)
+    PINNED_SHARE.check("macro_band_share", macro_band_share)
     bound.EFFORT.check("effort", effort)
     shares = [0.0] * len(scenario)
 

@@ -23,10 +23,11 @@ class Rule:
 
     wanted: str
     accepts: Callable[[Any], bool]
+    hint: str = ""
 
     def check(self, key: str, value: object) -> None:
         if not self.accepts(value):
-            raise InputError(f"{key} is {shown(value)}; it must be {self.wanted}.")
+            raise InputError(f"{key} is {shown(value)}; it must be {self.wanted}. {self.hint}".strip())
 
     def field(self) -> Any:
         return dataclasses.field(metadata={"rule": self})
@@ -62,8 +63,13 @@ def list_of(item: Rule, wanted: str, accepts: Callable[[Any], bool]) -> Rule:
     )
 
 
-def interval(low: float, high: float) -> Rule:
-    return list_of(number(low, high), "[low, high] in that order", lambda v: len(v) == 2 and v[0] <= v[1])
+def interval(item: Rule) -> Rule:
+    pair = list_of(item, "one number, or [low, high] in that order", lambda v: len(v) == 2 and v[0] <= v[1])
+    return Rule(pair.wanted, lambda value: item.accepts(value) or pair.accepts(value), item.hint)
+
+
+def or_zero(rule: Rule) -> Rule:
+    return Rule(f"0 or {rule.wanted}", lambda value: number(0, 0).accepts(value) or rule.accepts(value), rule.hint)
 
 
 SWITCH = Rule("true or false", lambda value: isinstance(value, bool))

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import shutil
 import tempfile
@@ -11,6 +12,7 @@ import pytest  # noqa: E402
 import torch  # noqa: E402
 
 from hasgpu.errors import say_once  # noqa: E402
+from hasgpu.search.bound import tuning  # noqa: E402
 
 torch.set_num_threads(1)
 
@@ -36,6 +38,12 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 def without_figures(monkeypatch):
     """Figures take most of a small study's time."""
     monkeypatch.setattr("hasgpu.reports.figures.save_all", lambda *_: [])
+
+
+@pytest.fixture
+def shorter_certificate(monkeypatch):
+    """It takes the same steps, and fewer of them."""
+    monkeypatch.setitem(tuning.EFFORTS, "high", dataclasses.replace(tuning.EFFORTS["high"], work=30_000))
 
 
 @pytest.fixture

@@ -21,6 +21,7 @@ from hasgpu.study.runner import run_study
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT / "tests" / "data"
 VECTORS = sorted((DATA / "vectors").glob("*.json"))
+RADIOS = sorted((DATA / "radios").glob("*.json"))
 CPU = torch.device("cpu")
 SHORT = {"population": 8, "ga_iterations": 4, "pso_iterations": 4}
 SMALL = [
@@ -52,6 +53,21 @@ def uneven(seed, drops=1, devices=4, small_cells=2, tasks=2):
     return dataclasses.replace(base, **{name: spread(name) for name in base.SPECS})
 
 
+def with_radio(scenario, radio, seed=0):
+    """`radio` is paper, noma, or antennas: a number of its own at each station."""
+    chosen = torch.randint(5, scenario.station_cpu_hz.shape, generator=torch.Generator().manual_seed(seed))
+    changes = {"noma": {"access": "noma"}, "antennas": {"antennas": torch.tensor([1, 3, 4, 8, 64])[chosen]}}
+    return dataclasses.replace(scenario, **changes.get(radio, {}))
+
+
+def with_gaps(scenario, seed=0):
+    """A third of the links are blocked and a third of the tasks absent. Device 0 reaches no station."""
+    generator = torch.Generator().manual_seed(seed)
+    gain, bits = (v * (torch.rand(v.shape, generator=generator) > 1 / 3) for v in (scenario.gain, scenario.task_bits))
+    gain[:, 0] = 0
+    return dataclasses.replace(scenario, gain=gain, task_bits=bits)
+
+
 def random_decision(scenario, seed):
     """With genes at both bounds as well as between them."""
     generator = torch.Generator().manual_seed(seed)
@@ -70,7 +86,10 @@ def random_decision(scenario, seed):
 
 
 def same(first, second):
-    return all(torch.equal(values, getattr(second, name)) for name, values in vars(first).items())
+    return vars(first).keys() == vars(second).keys() and all(
+        values == getattr(second, name) if isinstance(values, str) else torch.equal(values, getattr(second, name))
+        for name, values in vars(first).items()
+    )
 
 
 def study(*overrides):

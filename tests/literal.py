@@ -4,7 +4,20 @@ import math
 
 
 def as_lists(batch, drop=0):
-    return {name: values[drop].tolist() for name, values in vars(batch).items()}
+    return {name: values if isinstance(values, str) else values[drop].tolist() for name, values in vars(batch).items()}
+
+
+def uplink_rate(s, d, i, band):
+    j = d["station"][i]
+    gain, heads = [row[j] for row in s["gain"]], d["station"].count(j)
+    received = d["power_w"][i] * gain[i]
+    if s.get("access") == "noma":
+        order = sorted((m for m, own in enumerate(d["station"]) if own == j), key=lambda m: (-gain[m], m))
+        interference = sum(d["power_w"][m] * gain[m] for m in order[order.index(i) + 1 :])
+        return band * math.log1p(received / (s["noise_w"] + interference)) / math.log(2)
+    antennas = s["antennas"][j] if "antennas" in s else 1
+    streams = min(heads, max(antennas - 1, 1))
+    return band * streams / heads * math.log1p(max(antennas - streams, 1) * received / s["noise_w"]) / math.log(2)
 
 
 def evaluate(s, d):
@@ -23,8 +36,7 @@ def evaluate(s, d):
     macro_load = sum(at_macro(i, k) for i in range(devices) for k in tasks)
     local_j, station_j, latencies = 0, 0, []
     for i, j in enumerate(station):
-        band = (share if j == 0 else max(1 - share, 1e-20) / small_cells) * s["bandwidth_hz"] / station.count(j)
-        rate = band * math.log1p(d["power_w"][i] * s["gain"][i][j] / s["noise_w"]) / math.log(2)
+        rate = uplink_rate(s, d, i, (share if j == 0 else max(1 - share, 1e-20) / small_cells) * s["bandwidth_hz"])
         load = sum(at_small_cell(m, k) for m in range(devices) for k in tasks if station[m] == j)
         local = [(s["task_bits"][i][k] - d["offloaded_bits"][i][k]) * c[i][k] for k in tasks]
         latencies.append(0)

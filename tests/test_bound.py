@@ -9,13 +9,6 @@ import torch
 from helpers import cost, instance, random_decision, uneven
 
 import hasgpu
-from hasgpu.search.bound import tuning
-
-
-@pytest.fixture
-def shorter(monkeypatch):
-    """The certificate takes the same steps, and fewer of them."""
-    monkeypatch.setitem(tuning.EFFORTS, "high", dataclasses.replace(tuning.EFFORTS["high"], work=30_000))
 
 
 def extreme(seed, devices, small_cells, tasks):
@@ -33,7 +26,7 @@ def extreme(seed, devices, small_cells, tasks):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_both_efforts_lie_below_the_enumerated_optimum(seed, shorter):
+def test_both_efforts_lie_below_the_enumerated_optimum(seed, shorter_certificate):
     shape, pin = [(2, 1, 1), (2, 2, 2), (3, 1, 2), (1, 1, 3)][seed % 4], [None, None, 0.3][seed % 3]
     scenario = uneven(100 + seed, 1, *shape) if seed < 8 else extreme(seed, *shape)
     optimum = exhaustive.optimum(scenario, 150, floor=0, pinned=pin)
@@ -45,7 +38,7 @@ def test_both_efforts_lie_below_the_enumerated_optimum(seed, shorter):
 
 
 @pytest.mark.parametrize("pin", [None, 1e-20, 0.3, 1])
-def test_both_efforts_lie_below_what_structured_finds(pin, shorter):
+def test_both_efforts_lie_below_what_structured_finds(pin, shorter_certificate):
     scenario = uneven(50, 24, 4, 2, 2)
     found = cost(scenario, hasgpu.solve(scenario, "structured", macro_band_share=pin, compile=True).decision)
     assert (hasgpu.lower_bound(scenario, macro_band_share=pin) <= found).all()
@@ -65,7 +58,7 @@ def test_no_accepted_input_breaks_the_bound_or_structured():
         assert (bound <= cost(scenario, decision)).all()
 
 
-def test_the_certificate_is_tighter_and_uses_linear_programs(shorter, monkeypatch):
+def test_the_certificate_is_tighter_and_uses_linear_programs(shorter_certificate, monkeypatch):
     import scipy.optimize
 
     def lying(*arguments, **options):

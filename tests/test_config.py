@@ -12,9 +12,25 @@ from hasgpu.search.settings import SearchSettings
 from hasgpu.settings import CONF_DIR
 
 
-@pytest.mark.parametrize(("sweep", "points"), [("density", 7), ("power", 6), ("partition", 9), ("convergence", 1)])
+@pytest.mark.parametrize(
+    ("sweep", "points"),
+    [("density", 7), ("power", 6), ("partition", 9), ("convergence", 1), ("antennas", 5), ("access", 14)],
+)
 def test_every_sweep_composes(sweep, points):
     assert len(study(f"+sweep={sweep}").points) == points
+
+
+def test_a_config_file_from_before_a_key_gets_its_default():
+    keys = [
+        "workers",
+        "bound_effort",
+        "search.exact_zeros",
+        "scenario.access",
+        "scenario.macro_antennas",
+        "scenario.unit",
+    ]
+    sites = "scenario=sites", "scenario.stations=sites.csv"
+    assert study(*sites, *(f"~{key}" for key in keys)).config == study(*sites).config
 
 
 @pytest.mark.parametrize("kind", [DropSettings, SearchSettings])
@@ -33,6 +49,10 @@ def test_the_schema_and_the_defaults_have_the_same_keys(kind):
         ("solvers=has", r"a list such as \[has,cmt\]"),
         ("scenario.radius_m=nan", "scenario.radius_m is nan"),
         ("scenario.deadline_s=[9,2]", "in that order"),
+        ("scenario.noise_w=-174", r"density in dBm/Hz.*10 \*\*"),
+        ("scenario.macro_antennas=2.5", "scenario.macro_antennas is 2.5"),
+        ("scenario.access=ofdma", "orthogonal or noma"),
+        ("+sweep={scenario:{access:[noma],small_cell_antennas:[1,4]}}", "small_cell_antennas is 4; it must be 1"),
         ("+scenario.device=3", "Did you mean scenario.devices"),
         ("~search.population", "search.population is missing"),
         ("search.inertia_min=0.95", "at most search.inertia_max"),

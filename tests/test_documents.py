@@ -30,10 +30,17 @@ def test_files_round_trip_exactly(saved, encoding):
     assert same(hasgpu.load_decision("decision.json"), random_decision(saved, 0))
 
 
+@pytest.mark.parametrize(("encoding", "note"), [("cp932", "基地局の表"), ("cp932", "ソフト性能"), ("cp950", "許功")])
+def test_a_note_in_a_code_page_whose_characters_hold_a_backslash(saved, encoding, note):
+    document = {"note": note} | json.loads(Path("scenario.json").read_text())
+    Path("scenario.json").write_bytes(json.dumps(document, ensure_ascii=False).encode(encoding))
+    assert same(hasgpu.load_scenario("scenario.json"), saved)
+
+
 @pytest.mark.parametrize(
     ("field", "value", "message"),
     [
-        ("format", "hasgpu-scenario/2", "format is 'hasgpu-scenario/2'"),
+        ("format", "hasgpu-scenario/3", "format is 'hasgpu-scenario/3'"),
         ("gain", [[-90.0] * 3] * 4, r"gain\[0\]\[0\] is -90.*dB"),
         ("gain", [[1e-9] * 3] * 3 + [[1e-9] * 2], r"gain\[3\] has 2 stations"),
         ("deadline_s", [1, 2, 3], "deadline_s has 3 devices"),
@@ -42,7 +49,11 @@ def test_files_round_trip_exactly(saved, encoding):
         ("noise_w", float("nan"), "noise_w is nan"),
         ("noise_w", "1e-14", "noise_w is '1e-14'; it must be a number"),
         ("noise_w", 10**400, "noise_w holds a huge number"),
-        ("task_bits", [1, 2, 3, 4], r"task_bits\[0\] is 1; it must be a list"),
+        ("noise_w", -174, "noise_w is -174.*density in dBm/Hz"),
+        ("noise_w", [1e-14], "noise_w is a list; it must be a number"),
+        ("task_bits", [1, 2, 3, 4], "task_cycles_per_bit has 2 tasks, but task_bits has 1"),
+        ("task_bits", [[1, 0.5]] * 4, r"task_bits\[0\]\[1\] is 0.5; it must be 0 or"),
+        ("task_cycles_per_bit", [[50, 50]] * 3 + [[50]], r"task_cycles_per_bit\[3\]\[1\] is 0.*has a task there"),
     ],
     ids=lambda value: str(value)[:20],
 )

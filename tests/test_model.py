@@ -4,7 +4,7 @@ import random
 import literal
 import pytest
 import torch
-from helpers import VECTORS, random_decision, same, uneven, write_vector
+from helpers import RADIOS, VECTORS, random_decision, same, uneven, with_radio, write_vector
 from scipy import stats
 
 import hasgpu
@@ -15,11 +15,11 @@ def as_population(decision):
     return hasgpu.Decision(**{name: values[:, None] for name, values in vars(decision).items()})
 
 
-def test_there_are_twelve_vectors():
-    assert len(VECTORS) == 12
+def test_the_vectors_are_there():
+    assert (len(VECTORS), len(RADIOS)) == (12, 7)
 
 
-@pytest.mark.parametrize("path", VECTORS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", VECTORS + RADIOS, ids=lambda path: path.stem)
 def test_vector_in_float64(path):
     expected = write_vector(path)
     outcome = hasgpu.evaluate(hasgpu.load_scenario("scenario.json"), hasgpu.load_decision("decision.json"))
@@ -29,7 +29,7 @@ def test_vector_in_float64(path):
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_vectors_on_the_search_path(compiled):
-    for path in VECTORS:
+    for path in VECTORS + RADIOS:
         expected = write_vector(path)
         fitness = hasgpu.population_fitness(hasgpu.load_scenario("scenario.json"), compile=compiled)
         population = as_population(hasgpu.load_decision("decision.json"))
@@ -37,10 +37,12 @@ def test_vectors_on_the_search_path(compiled):
             assert fitness(population).item() == pytest.approx(expected["fitness"], rel=1e-4), path.name
 
 
+@pytest.mark.parametrize("radio", ["paper", "antennas", "noma"])
 @pytest.mark.parametrize("seed", range(25))
-def test_model_agrees_with_literal_loops(seed):
+def test_model_agrees_with_literal_loops(seed, radio):
     shape = random.Random(seed)
     scenario = uneven(seed, 3, shape.randint(1, 9), shape.randint(1, 5), shape.randint(1, 4))
+    scenario = with_radio(scenario, radio, seed)
     decision = random_decision(scenario, seed)
     outcome = hasgpu.evaluate(scenario, decision)
     searched = hasgpu.population_fitness(scenario, compile=False)(as_population(decision))

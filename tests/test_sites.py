@@ -11,8 +11,8 @@ import torch
 from helpers import ROOT, study
 
 from hasgpu import InputError
-from hasgpu.files.positions import read_positions
-from hasgpu.files.sites import select_sites
+from hasgpu.files.places.positions import read_positions
+from hasgpu.files.places.sites import select_sites
 from hasgpu.model.channel import distances
 from hasgpu.study.sources import read_sources
 
@@ -88,7 +88,7 @@ def test_metres(content):
         (table().replace(".", ","), "row 2 has 4 cells"),
         (table() + "37.8x,144\n", "row 5, lat"),
         (table() + "37.8E,144\n", "row 5, lat"),
-        (table("y,x"), "look like degrees"),
+        (table("x,y"), "look like degrees with x as the latitude"),
         (table("lat,lon,name", "{0},{1},a").replace(",a", ',"a', 1), "quote"),
         ("lat,lon\n,3\n", "0 rows"),
     ],
@@ -129,7 +129,7 @@ def test_distances_are_great_circles():
 
 def sources(stations, users, *overrides):
     return read_sources(
-        study("scenario=sites", f"scenario.stations='{stations}'", f"scenario.users={users}", *overrides).points
+        study("scenario=sites", f"scenario.stations='{stations}'", f"scenario.users={users}", *overrides).points, 3
     )
 
 

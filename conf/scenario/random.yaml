@@ -1,5 +1,5 @@
 # Random drops. Each comment gives the paper's symbol, the unit, and the source of the value.
-# A pair [low, high] is drawn uniformly.
+# A pair [low, high] is drawn uniformly, and one number may stand in its place.
 kind: random
 
 devices: 35                    # U, rho^UE; paper, Fig. 6-8
@@ -8,6 +8,10 @@ tasks: 3                       # K, for each device; not stated
 radius_m: 500.0                # m, of the disc around the macro cell; not stated
 max_power_dbm: 23.0            # p hat, dBm; paper, Fig. 3-5
 
+macro_antennas: 1              # M, with zero forcing; the paper has 1
+small_cell_antennas: 1         # likewise
+access: orthogonal             # the paper's, or noma, which needs one antenna
+
 bandwidth_hz: 2.0e+7           # W, Hz; paper, Table I
 noise_w: 1.0e-14               # sigma^2, W; paper, Table I (1e-11 mW)
 backhaul_bps: 1.0e+9           # r0, bit/s; paper, Table I
@@ -15,7 +19,7 @@ backhaul_power_w: 1.0e-3       # epsilon tilde, W; paper, Table I
 
 macro_cpu_hz: 2.0e+10          # F^BS_0, cycle/s; paper, Table I
 small_cell_cpu_hz: 2.0e+10     # F^BS_j, cycle/s; paper, Table I
-device_cpu_hz: 1.0e+9          # F^UE, cycle/s; paper, Table I
+device_cpu_hz: 1.0e+9          # F^UE, cycle/s, or a pair; paper, Table I
 macro_joule_per_cycle: 1.0e-9       # epsilon hat_0, J; paper, section VI (1 W/GHz)
 small_cell_joule_per_cycle: 1.0e-9  # epsilon hat_j, J; paper, section VI (1 W/GHz)
 switched_capacitance: 1.0e-25  # epsilon bar, J s^2/cycle^3; paper, section VI

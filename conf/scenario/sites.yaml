@@ -7,3 +7,6 @@ kind: sites
 stations: ???  # a table of base station positions
 users: null    # a table of user positions; null spreads devices over the disc
 centre: null   # [lat, lon], or [x, y] in metres; null is the median of the sites
+station_columns: null  # [LAT, LON], [x, y], or one name for "latitude, longitude"; null finds them
+user_columns: null     # likewise
+unit: auto             # of x and y: auto, degrees (x is the longitude), m, km, ft

@@ -60,7 +60,7 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
         def __init__(self, drop: int) -> None:
             super().__init__()
             for name, values in network._asdict().items() if inlined else ():
-                setattr(self, name, Mutable(values[drop : drop + 1]))
+                setattr(self, name, None if values is None else Mutable(values[drop : drop + 1]))
 
         def evaluate(self, vectors: Tensor) -> Tensor:
             if not inlined:

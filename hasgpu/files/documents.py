@@ -1,20 +1,22 @@
 """Scenario and decision files: JSON in SI units."""
 
+import itertools
 import json
+import logging
 from collections import Counter
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from hasgpu.errors import InputError, naming, shown
-from hasgpu.files import storage
+from hasgpu.files import storage, tables
 from hasgpu.files.storage import PathLike
+from hasgpu.model import shapes
 from hasgpu.model.batch import Spec
 from hasgpu.model.decision import Decision, check_decision
-from hasgpu.model.scenario import Scenario, check_scenario
+from hasgpu.model.scenario import ORTHOGONAL, RADIO_SPECS, Scenario, check_scenario
 
-SCENARIO_FORMAT = "hasgpu-scenario/1"
+log = logging.getLogger(__name__)
+
+PAPER_FORMAT, RADIO_FORMAT = "hasgpu-scenario/1", "hasgpu-scenario/2"
 DECISION_FORMAT = "hasgpu-decision/1"
 
 
@@ -25,13 +27,22 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def read_document(path: PathLike, expected_format: str) -> dict[str, Any]:
+def _parsed(content: bytes) -> Any:
+    """Only notes can be beyond ASCII, but in Shift-JIS and its like half a character may be a backslash."""
+    first, faults = content.decode(json.detect_encoding(content), errors="replace"), []
+    for text in itertools.chain([first], tables.decodings(content)):
+        try:
+            return json.loads(text.lstrip("\ufeff"), object_pairs_hook=_without_repeats)
+        except json.JSONDecodeError as error:
+            faults.append(error)
+    raise faults[0]
+
+
+def read_document(path: PathLike, *formats: str) -> dict[str, Any]:
     content = storage.read_bytes(path)
     with naming(path):
         try:
-            # A stray byte in a comment field is no reason to refuse the numbers.
-            text = content.decode(json.detect_encoding(content), errors="replace")
-            document = json.loads(text.lstrip("\ufeff"), object_pairs_hook=_without_repeats)
+            document = _parsed(content)
         except RecursionError:
             raise InputError("the JSON is nested too deeply; no field has more than two levels of lists.") from None
         except InputError:
@@ -39,54 +50,34 @@ def read_document(path: PathLike, expected_format: str) -> dict[str, Any]:
         except ValueError as error:
             raise InputError(f"this is not valid JSON ({error}). Is it cut short, or another kind of file?") from None
         if not isinstance(document, dict):
-            raise InputError(f'the file must hold one JSON object with "format": "{expected_format}".')
-        if document.get("format") != expected_format:
+            raise InputError(f'the file must hold one JSON object with "format": "{formats[0]}".')
+        if document.get("format") not in formats:
             found = shown(document["format"]) if "format" in document else "missing"
-            raise InputError(f"format is {found}; this version of hasgpu reads {expected_format!r} here.")
+            raise InputError(f"format is {found}; this version of hasgpu reads {' and '.join(formats)} here.")
     return document
 
 
-def _check_nesting(name: str, value: object, axes: tuple[str, ...]) -> None:
-    if not axes:
-        if type(value) not in (int, float):
-            raise InputError(f"{name} is {_kind(value)}; it must be a number.")
-        return
-    if not isinstance(value, list) or not value:
-        raise InputError(f"{name} is {_kind(value)}; it must be a list shaped [{']['.join(axes)}].")
-    if len(axes) == 1 and set(map(type, value)) <= {int, float}:
-        return
-    for index, item in enumerate(value):
-        _check_nesting(f"{name}[{index}]", item, axes[1:])
-        if len(item if axes[1:] else ()) != len(value[0] if axes[1:] else ()):
-            raise InputError(
-                f"{name}[{index}] has {len(item)} {axes[1]} and {name}[0] has {len(value[0])}; they must agree."
-            )
-
-
-def _kind(value: object) -> str:
-    if isinstance(value, list | dict):
-        return "empty" if not value else "a list" if isinstance(value, list) else "an object"
-    return shown(value) if isinstance(value, str | int | float) else "null"
-
-
-def _tensors(document: dict[str, Any], specs: dict[str, Spec]) -> dict[str, Tensor]:
+def _arrays(document: dict[str, Any], specs: dict[str, Spec]) -> dict[str, Any]:
     if missing := [name for name in specs if name not in document]:
         raise InputError(f"missing {', '.join(missing)}; a {document['format']} file needs every field.")
-    fields = {}
-    for name, spec in specs.items():
-        _check_nesting(name, document[name], spec.axes)
-        try:
-            fields[name] = torch.tensor([document[name]], dtype=torch.float64)
-        except OverflowError:
-            raise InputError(f"{name} holds a huge number; it must be {spec.rule.wanted}.") from None
-    return fields
+    return {name: shapes.as_array(name, document[name], spec.axes) for name, spec in specs.items()}
 
 
 def load_scenario(path: PathLike) -> Scenario:
-    """Read a hasgpu-scenario/1 file as a batch of one drop."""
-    document = read_document(path, SCENARIO_FORMAT)
+    """Read a hasgpu-scenario/1 or /2 file as a batch of one drop."""
+    document = read_document(path, PAPER_FORMAT, RADIO_FORMAT)
+    radio = {name: document[name] for name in (*RADIO_SPECS, "access") if name in document}
+    if radio and document["format"] == PAPER_FORMAT:
+        log.warning(
+            '%s: version 1 has no %s: ignored. For another radio, set "format" to "%s".',
+            path,
+            " or ".join(radio),
+            RADIO_FORMAT,
+        )
+        radio = {}
     with naming(path):
-        scenario = Scenario(**_tensors(document, Scenario.SPECS), drop=torch.arange(1))
+        specs = Scenario.SPECS | {name: spec for name, spec in RADIO_SPECS.items() if name in radio}
+        scenario = Scenario(**radio | _arrays(document, specs))
         check_scenario(scenario)
     return scenario
 
@@ -95,31 +86,33 @@ def load_decision(path: PathLike) -> Decision:
     """Read a hasgpu-decision/1 file as a batch of one drop."""
     document = read_document(path, DECISION_FORMAT)
     with naming(path):
-        fields = _tensors(document, Decision.SPECS)
-        check_decision(Decision(**fields))
-    return Decision(**{**fields, "station": fields["station"].to(torch.int64)})
+        decision = Decision(**_arrays(document, Decision.SPECS))
+        check_decision(decision)
+    return decision
 
 
-def _save(batch: Scenario | Decision, file_format: str, path: PathLike) -> None:
+def _save(batch: Scenario | Decision, specs: dict[str, Spec], head: dict[str, str], path: PathLike) -> None:
     if len(batch) != 1:
         raise InputError(f"A file holds one drop, and this batch has {len(batch)}. Index it first, as in batch[0].")
-    fields = {name: getattr(batch, name)[0] for name in batch.SPECS}
-    lines = [
-        f'  "{name}": {json.dumps((values.long() if name == "station" else values).tolist())}'
-        for name, values in fields.items()
-    ]
-    text = "{\n" + ",\n".join([f'  "format": "{file_format}"', *lines]) + "\n}\n"
+    fields = {name: getattr(batch, name)[0] for name in specs}
+    document = head | {
+        name: (values.long() if specs[name].whole else values).tolist() for name, values in fields.items()
+    }
+    text = "{\n" + ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in document.items()) + "\n}\n"
     storage.require_size(path, len(text))  # else it could not be read back
     storage.write(path, text)
 
 
 def save_scenario(scenario: Scenario, path: PathLike) -> None:
-    """Write a batch of one drop as a hasgpu-scenario/1 file."""
+    """Write a batch of one drop: as hasgpu-scenario/1 if it has the paper's radio, and else as /2."""
     check_scenario(scenario)
-    _save(scenario, SCENARIO_FORMAT, path)
+    if scenario._has_arrays or scenario.access != ORTHOGONAL:
+        _save(scenario, scenario._specs, {"format": RADIO_FORMAT, "access": scenario.access}, path)
+    else:
+        _save(scenario, Scenario.SPECS, {"format": PAPER_FORMAT}, path)
 
 
 def save_decision(decision: Decision, path: PathLike) -> None:
     """Write a batch of one drop as a hasgpu-decision/1 file."""
     check_decision(decision)
-    _save(decision, DECISION_FORMAT, path)
+    _save(decision, Decision.SPECS, {"format": DECISION_FORMAT}, path)

@@ -13,7 +13,10 @@ from hasgpu.model.batch import Batch
 
 def fields_of(batch: Batch, one_drop: bool = False) -> dict[str, Any]:
     """As doubles, which is what MATLAB computes with."""
-    return {name: (values[0] if one_drop else values).double().numpy() for name, values in vars(batch).items()}
+    return {
+        name: values if isinstance(values, str) else (values[0] if one_drop else values).double().numpy()
+        for name, values in vars(batch).items()
+    }
 
 
 def cells(items: list[Any]) -> Any:

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import io
 import os
 import uuid
 import zlib
@@ -26,18 +27,24 @@ def require_size(path: PathLike, size: int) -> None:
         raise InputError(f"{path} holds at least {size:,} bytes; the limit is {limits.FILE_BYTES:,}. Cut it down.")
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """The file's content, unpacked if it is gzip."""
+@contextlib.contextmanager
+def opened(path: PathLike) -> Iterator[io.BufferedReader]:
     try:
-        require_size(path, as_path(path).stat().st_size)
         with as_path(path).open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            content = bytearray()
-            while piece := stream.read(2**24):
-                content += piece
-                require_size(path, len(content))
+            yield file
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path.") from None
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The file's content, unpacked if it is gzip."""
+    with opened(path) as file:
+        require_size(path, os.fstat(file.fileno()).st_size)
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        content = bytearray()
+        while piece := stream.read(2**24):
+            content += piece
+            require_size(path, len(content))
     if not content.strip():
         raise InputError(f"{path} is empty.")
     return bytes(content)

@@ -1,7 +1,7 @@
 """C1-C7 of eq. 16."""
 
 import torch
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from hasgpu.errors import InputError
@@ -37,6 +37,17 @@ def broken_bounds(scenario: Scenario, decision: Decision) -> dict[str, Bool[Tens
         "C6": on_macro & offloaded,
         "C7": outside(decision.macro_band_share[:, None], 1, silent | ~on_macro),
     }
+
+
+def on_blocked_links(scenario: Scenario, decision: Decision) -> Bool[Tensor, "drop device"]:
+    """The devices whose rate is 0 at any power: their gain is 0, or their station has no band."""
+    gain = scenario.gain.gather(2, decision.station[..., None].long())[..., 0]
+    return (gain == 0) | ((decision.station == 0) & (decision.macro_band_share[:, None] == 0))
+
+
+def least_bits(scenario: Scenario, decision: Decision, theta: float) -> Float[Tensor, "drop device task"]:
+    """Eq. 16's floor on the bits that are sent. It is 0 where there is no task, or no link."""
+    return theta * ((scenario.task_bits > 0) & ~on_blocked_links(scenario, decision)[..., None]).double()
 
 
 def require_bounds(scenario: Scenario, decision: Decision) -> None:

@@ -17,10 +17,10 @@ THETA = 1e-20  # eq. 16
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Decision(Batch):
-    """One decision for each drop, in SI units."""
+    """One decision for each drop, in SI units. Arrays, lists and numbers become tensors."""
 
     SPECS: ClassVar = {
-        "station": Spec(("devices",), 0, limits.SMALL_CELLS, "0 is the macro cell (C2)."),
+        "station": Spec(("devices",), 0, limits.SMALL_CELLS, "0 is the macro cell (C2).", whole=True),
         "power_w": Spec(("devices",), 0, 1e18, "Give watts, not dBm (C3)."),
         "offloaded_bits": Spec(("devices", "tasks"), 0, 1e18, "See C5 and C6."),
         "forwarded_bits": Spec(("devices", "tasks"), 0, 1e18, "See C5."),
@@ -32,6 +32,10 @@ class Decision(Batch):
     offloaded_bits: Float[Tensor, "drop device task"]  # d bar
     forwarded_bits: Float[Tensor, "drop device task"]  # d hat
     macro_band_share: Float[Tensor, " drop"]  # lambda
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(values, Tensor) for values in vars(self).values()):
+            self._make_tensors()
 
     def _in_float64(self, scenario: Scenario) -> "Decision":
         """Beside the scenario, with whole numbers for stations."""

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from hasgpu import limits
 from hasgpu.backend import streams
+from hasgpu.errors import InputError
 from hasgpu.model.channel import PathLoss, distances, linear_gain
-from hasgpu.model.scenario import SPECS, Scenario
+from hasgpu.model.scenario import ACCESS, ANTENNAS, NOMA, SPECS, Scenario
 from hasgpu.settings import Settings, interval, number, one_of, whole
 
 BITS_PER_KILOBYTE = 8000
+Range = float | list[float]  # drawn uniformly from [low, high]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,24 +32,27 @@ class DropSettings(Settings):
 
     kind: str = one_of("random").field()
     devices: int = whole(1, limits.DEVICES).field()
-    small_cells: int = whole(1, limits.SMALL_CELLS).field()
+    small_cells: int = whole(0, limits.SMALL_CELLS).field()
     tasks: int = whole(1, limits.TASKS).field()
     radius_m: float = number(1, 1e6).field()
     max_power_dbm: float = number(-100, 70).field()
+    macro_antennas: int = ANTENNAS.field()
+    small_cell_antennas: int = ANTENNAS.field()
+    access: str = ACCESS.field()
     bandwidth_hz: float = SPECS["bandwidth_hz"].rule.field()
     noise_w: float = SPECS["noise_w"].rule.field()
     backhaul_bps: float = SPECS["backhaul_bps"].rule.field()
     backhaul_power_w: float = SPECS["backhaul_power_w"].rule.field()
     macro_cpu_hz: float = SPECS["station_cpu_hz"].rule.field()
     small_cell_cpu_hz: float = SPECS["station_cpu_hz"].rule.field()
-    device_cpu_hz: float = SPECS["device_cpu_hz"].rule.field()
+    device_cpu_hz: Range = interval(SPECS["device_cpu_hz"].rule).field()
     macro_joule_per_cycle: float = SPECS["station_joule_per_cycle"].rule.field()
     small_cell_joule_per_cycle: float = SPECS["station_joule_per_cycle"].rule.field()
     switched_capacitance: float = SPECS["switched_capacitance"].rule.field()
-    deadline_s: list[float] = interval(SPECS["deadline_s"].low, SPECS["deadline_s"].high).field()
+    deadline_s: Range = interval(SPECS["deadline_s"].rule).field()
     penalty_per_s: float = SPECS["penalty_per_s"].rule.field()
-    task_kilobytes: list[float] = interval(1e-3, 1e11).field()
-    cycles_per_bit: list[float] = interval(SPECS["task_cycles_per_bit"].low, SPECS["task_cycles_per_bit"].high).field()
+    task_kilobytes: Range = interval(number(1e-3, 1e11)).field()
+    cycles_per_bit: Range = interval(SPECS["task_cycles_per_bit"].rule).field()
     macro_loss_at_1km_db: float = number(0, 400).field()
     macro_loss_per_decade_db: float = number(0, 100).field()
     small_cell_loss_at_1km_db: float = number(0, 400).field()
@@ -55,6 +60,12 @@ class DropSettings(Settings):
     shadowing_db: float = number(0, 50).field()
     macro_min_distance_m: float = number(1e-3, 1e6).field()
     small_cell_min_distance_m: float = number(1e-3, 1e6).field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("macro_antennas", "small_cell_antennas"):
+            if self.access == NOMA and getattr(self, key) > 1:
+                raise InputError(f"scenario.{key} is {getattr(self, key)}; it must be 1 where scenario.access is noma.")
 
 
 class Sites(NamedTuple):
@@ -87,7 +98,7 @@ def draw_layout(settings: DropSettings, seed: int, drop: Int[Tensor, " drop"], s
 
     small_cells = place("small cells", settings.small_cells, sites.small_cells if sites else None)
     devices = place("devices", settings.devices, sites.users if sites else None)
-    return Layout(devices, torch.cat([torch.zeros_like(small_cells[:, :1]), small_cells], 1))
+    return Layout(devices, torch.cat([torch.zeros_like(devices[:, :1]), small_cells], 1))
 
 
 def _draw_gain(settings: DropSettings, seed: int, drop: Tensor, sites: Sites | None) -> Tensor:
@@ -102,16 +113,26 @@ def _draw_gain(settings: DropSettings, seed: int, drop: Tensor, sites: Sites | N
 
 
 def draw(settings: DropSettings, seed: int, drop: Int[Tensor, " drop"], sites: Sites | None = None) -> Scenario:
-    """The drops with these numbers. They are drawn on the CPU, so every kind of device gets the same."""
+    """The drops with these numbers. They are drawn on the CPU, so every kind of hardware gets the same."""
+    return draw_around(_draw_gain(settings, seed, drop, sites), settings, seed, drop)
+
+
+def draw_around(
+    gain: Float[Tensor, "drop device station"], settings: DropSettings, seed: int, drop: Tensor
+) -> Scenario:
+    """All but the gains, whose shape gives the numbers of devices and stations."""
+    _, devices, all_stations = gain.shape
+    antennas = settings.macro_antennas, settings.small_cell_antennas
 
     def same(value: float, *shape: int) -> Tensor:
         return torch.full((len(drop), *shape), value, dtype=torch.float64)
 
     def stations(macro: float, small_cell: float) -> Tensor:
-        return torch.cat([same(macro, 1), same(small_cell, settings.small_cells)], 1)
+        return torch.cat([same(macro, 1), same(small_cell, all_stations - 1)], 1)
 
-    def between(limits: list[float], purpose: str, columns: int) -> Tensor:
-        return limits[0] + (limits[1] - limits[0]) * _uniform(seed, purpose, drop, settings.devices, columns)
+    def between(given: Range, purpose: str, columns: int) -> Tensor:
+        low, high = given if isinstance(given, list | tuple) else (given, given)
+        return low + (high - low) * _uniform(seed, purpose, drop, devices, columns)
 
     return Scenario(
         bandwidth_hz=same(settings.bandwidth_hz),
@@ -121,12 +142,14 @@ def draw(settings: DropSettings, seed: int, drop: Int[Tensor, " drop"], sites: S
         switched_capacitance=same(settings.switched_capacitance),
         station_cpu_hz=stations(settings.macro_cpu_hz, settings.small_cell_cpu_hz),
         station_joule_per_cycle=stations(settings.macro_joule_per_cycle, settings.small_cell_joule_per_cycle),
-        device_cpu_hz=same(settings.device_cpu_hz, settings.devices),
-        max_power_w=same(10 ** (settings.max_power_dbm / 10) / 1000, settings.devices),
-        penalty_per_s=same(settings.penalty_per_s, settings.devices),
+        device_cpu_hz=between(settings.device_cpu_hz, "device cpu", 1)[..., 0],
+        max_power_w=same(10 ** (settings.max_power_dbm / 10) / 1000, devices),
+        penalty_per_s=same(settings.penalty_per_s, devices),
         deadline_s=between(settings.deadline_s, "deadline", 1)[..., 0],
         task_bits=between(settings.task_kilobytes, "task size", settings.tasks) * BITS_PER_KILOBYTE,
         task_cycles_per_bit=between(settings.cycles_per_bit, "task cycles", settings.tasks),
-        gain=_draw_gain(settings, seed, drop, sites),
+        gain=gain,
         drop=drop,
+        antennas=stations(*antennas).long() if max(antennas) > 1 else None,
+        access=settings.access,
     )

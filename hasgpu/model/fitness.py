@@ -120,7 +120,7 @@ def device_costs(network: Network, genes: Genes) -> Costs:
     station, on_macro = genes.station, genes.station == 0
     routes = route(network, on_macro, genes.offloaded_bits, genes.forwarded_bits)
     head_count, met = servers(network, station, routes)
-    link = radio.uplink(network, station, head_count, genes.macro_band_share)
+    link = radio.uplink(network, station, head_count, genes.macro_band_share, genes.power_w)
     per_bit_s = radio.seconds_per_bit(link, genes.power_w)
     small_cell_joule = at_station(network.small_cell_joule_per_cycle, station)
     return costs_given(network, routes, met, genes.power_w, per_bit_s, small_cell_joule)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import IOT_DEVICE, TASK, take, total
+from hasgpu.backend.layout import IOT_DEVICE, TASK, map_tensors, take, total
 from hasgpu.model.decision import Decision
-from hasgpu.model.scenario import Scenario
+from hasgpu.model.scenario import NOMA, Scenario
 
 
 class Genes(NamedTuple):
@@ -41,9 +41,13 @@ class Network(NamedTuple):
     snr_per_watt: Tensor  # h / sigma^2, at device * stations + station
     all_cycles: Tensor
     station_axis: Tensor  # only its length is read; a tensor keeps that free in a compiled graph
+    # For radio.py. A radio that does not use one has None, so that its code is compiled without it.
+    antennas: Tensor | None = None  # by station
+    decoding_rank: Tensor | None = None  # NOMA: by link, the device's place among all at that station
 
     @property
     def stations(self) -> int:
+        """At least 2: an axis of length 1 would broadcast, so a lone macro cell gets a neighbour that nobody uses."""
         return self.station_axis.shape[IOT_DEVICE]
 
 
@@ -66,17 +70,20 @@ def to_network(scenario: Scenario, dtype: torch.dtype, torch_device: torch.devic
         return values.reshape(len(values), 1, -1, 1)
 
     def by_station(values: Tensor) -> Tensor:
-        return lay(values[:, 1:2] if (values[:, 1:] == values[:, 1:2]).all() else values)
+        return lay(values[:, -1:] if (values[:, 1:] == values[:, -1:]).all() else values)
 
-    bits, cycles_per_bit = lay(scenario.task_bits), lay(scenario.task_cycles_per_bit)
-    device_hz = lay(scenario.device_cpu_hz)
+    def padded(values: Tensor) -> Tensor:
+        return values if scenario.small_cells else torch.cat([values, values], -1)
+
+    bits, device_hz, gain = lay(scenario.task_bits), lay(scenario.device_cpu_hz), padded(scenario.gain)
+    cycles_per_bit = torch.where(bits > 0, lay(scenario.task_cycles_per_bit), 1)
     network = Network(
         bandwidth_hz=lay(scenario.bandwidth_hz),
         backhaul_s_per_bit=1 / lay(scenario.backhaul_bps),
         backhaul_joule_per_bit=lay(scenario.backhaul_power_w) / lay(scenario.backhaul_bps),
         macro_s_per_cycle=1 / lay(scenario.station_cpu_hz[:, 0]),
         macro_joule_per_cycle=lay(scenario.station_joule_per_cycle[:, 0]),
-        small_cells=torch.full_like(lay(scenario.noise_w), scenario.small_cells),
+        small_cells=torch.full_like(lay(scenario.noise_w), max(scenario.small_cells, 1)),
         small_cell_s_per_cycle=1 / by_station(scenario.station_cpu_hz),
         small_cell_joule_per_cycle=by_station(scenario.station_joule_per_cycle),
         device_s_per_cycle=1 / device_hz,
@@ -86,11 +93,16 @@ def to_network(scenario: Scenario, dtype: torch.dtype, torch_device: torch.devic
         deadline_s=lay(scenario.deadline_s),
         task_bits=bits,
         task_cycles_per_bit=cycles_per_bit,
-        snr_per_watt=lay(scenario.gain.flatten(1)) / lay(scenario.noise_w),
-        all_cycles=total(total(bits * cycles_per_bit, TASK), IOT_DEVICE),
-        station_axis=lay(scenario.station_cpu_hz),
+        snr_per_watt=lay(gain.flatten(1)) / lay(scenario.noise_w),
+        all_cycles=total(total(bits * cycles_per_bit, TASK), IOT_DEVICE).clamp(min=1e-6),
+        station_axis=lay(padded(scenario.station_cpu_hz)),
+        antennas=lay(padded(scenario._antennas)) if scenario._has_arrays else None,
     )
-    return Network(*(values.to(dtype).contiguous() for values in network))
+    network = map_tensors(lambda values: values.to(dtype).contiguous(), network)
+    if scenario.access != NOMA:
+        return network
+    rank = gain.to(torch_device).argsort(dim=1, descending=True, stable=True).argsort(dim=1)
+    return network._replace(decoding_rank=rank.int().reshape(network.snr_per_watt.shape))
 
 
 def to_genes(decision: Decision, dtype: torch.dtype, torch_device: torch.device) -> Genes:
@@ -123,5 +135,5 @@ def saturation(dtype: torch.dtype) -> float:
 
 
 def at_station(values: Tensor, station: Tensor) -> Tensor:
-    """One of the network's small cell fields, for each device."""
+    """One of the network's fields by station, for each device."""
     return values if values.shape[IOT_DEVICE] == 1 else take(values, IOT_DEVICE, station.to(torch.int64))

@@ -1,13 +1,14 @@
-"""Eq. 1-4: the uplink."""
+"""Eq. 1-4 and the other radios: the uplink rate, and all that the solvers and the bound know of it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, positions, stored, take
+from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, positions, stored, sum_after, take
 from hasgpu.model.decision import THETA
-from hasgpu.model.network import Network, saturation
+from hasgpu.model.network import Genes, Network, at_station, saturation
 
 LN2 = 0.6931471805599453
 
@@ -30,10 +31,91 @@ def station_band(network: Network, station: Tensor, macro_band_share: Tensor) ->
     return torch.where(station == 0, macro_band_share * network.bandwidth_hz, small_cell_hz)
 
 
-def uplink(network: Network, station: Tensor, head_count: Tensor, macro_band_share: Tensor) -> Uplink:
-    return Uplink(
-        station_band(network, station, macro_band_share) / head_count, of_link(network.snr_per_watt, network, station)
+def shared(alone: Uplink, head_count: Tensor, antennas: Tensor | None, noma: bool) -> Uplink:
+    """What each of n devices gets of a station's band B and its own gain, before any interference.
+
+    The paper: B / n. NOMA: all of B. Zero forcing with M antennas: s streams, each with a gain of M - s
+    (Ngo, Larsson and Marzetta, 2013), in which the devices take turns. The bound rests on this function.
+    """
+    if noma:
+        return alone
+    if antennas is None:
+        return Uplink(alone.band_hz / head_count, alone.snr_per_watt)
+    streams = at_most(head_count, at_least(antennas - 1, 1))
+    return Uplink(alone.band_hz * streams / head_count, alone.snr_per_watt * at_least(antennas - streams, 1))
+
+
+def _shared_at(network: Network, station: Tensor, alone: Uplink, head_count: Tensor) -> Uplink:
+    antennas = None if network.antennas is None else at_station(network.antennas, station)
+    return shared(alone, head_count, antennas, network.decoding_rank is not None)
+
+
+def _alone(network: Network, station: Tensor, macro_band_share: Tensor) -> Uplink:
+    return Uplink(station_band(network, station, macro_band_share), of_link(network.snr_per_watt, network, station))
+
+
+def _decoded_later(network: Network, station: Tensor, rank: Tensor, values: Tensor) -> Tensor:
+    """NOMA: the sum over the devices that the station has not yet cancelled when it decodes this one."""
+    return sum_after(values, station, of_link(rank, network, station), network.stations)
+
+
+def uplink(network: Network, station: Tensor, head_count: Tensor, macro_band_share: Tensor, power_w: Tensor) -> Uplink:
+    """Each device's link when all send at these powers."""
+    link = _shared_at(network, station, _alone(network, station, macro_band_share), head_count)
+    if network.decoding_rank is None:
+        return link
+    interference = _decoded_later(network, station, network.decoding_rank, power_w * link.snr_per_watt)
+    return Uplink(link.band_hz, link.snr_per_watt / (1 + interference))
+
+
+def uplink_at_rates(
+    network: Network,
+    station: Tensor,
+    head_count: Tensor,
+    macro_band_share: Tensor,
+    wanted_s_per_bit: Callable[[], Tensor],
+    top_power_w: Callable[[Uplink], Tensor],
+    passes: int,
+) -> Uplink:
+    """Each device's link when all send at the rates that they want, or at top power where that is too little.
+
+    Under NOMA, ln(1 + I / sigma^2) is the sum of the later devices' rates in nats for each hertz. That
+    overstates I where one cannot reach its rate, and each pass lowers it toward the truth.
+    """
+    clear, rank = (
+        _shared_at(network, station, _alone(network, station, macro_band_share), head_count),
+        network.decoding_rank,
     )
+    if rank is None:
+        return clear
+    nats = stored(at_most(LN2 / (clear.band_hz * wanted_s_per_bit()), 40))
+    reachable = at_most(nats, torch.log1p(network.max_power_w * clear.snr_per_watt))
+    interference = torch.expm1(at_most(_decoded_later(network, station, rank, reachable), 40))
+    for _ in range(passes):
+        most = top_power_w(Uplink(clear.band_hz, stored(clear.snr_per_watt / (1 + interference)))) * clear.snr_per_watt
+        interference = _decoded_later(network, station, rank, at_most(torch.expm1(nats) * (1 + interference), most))
+    return Uplink(clear.band_hz, clear.snr_per_watt / (1 + interference))
+
+
+def typical_uplink(network: Network, station: Tensor, alone: Uplink, head_count: Tensor) -> Uplink:
+    """A device's link among so many others that are not yet known. Only `structured`'s table uses this estimate.
+
+    Under NOMA, n devices at one rate need the received power of one at n times that rate, and each pays its share.
+    """
+    if network.decoding_rank is None:
+        return _shared_at(network, station, alone, head_count)
+    return Uplink(alone.band_hz / head_count, alone.snr_per_watt * head_count)
+
+
+def is_blocked(link: Uplink) -> Tensor:
+    return (link.band_hz == 0) | (link.snr_per_watt == 0)
+
+
+def without_blocked_bits(network: Network, genes: Genes) -> Genes:
+    """Not even theta can cross a blocked link, so a device that has chosen one computes alone."""
+    blocked = is_blocked(_alone(network, genes.station, genes.macro_band_share))
+    offloaded, forwarded = (torch.where(blocked, 0, bits) for bits in (genes.offloaded_bits, genes.forwarded_bits))
+    return genes._replace(offloaded_bits=offloaded, forwarded_bits=forwarded)
 
 
 def seconds_per_bit(link: Uplink, power_w: Tensor) -> Tensor:

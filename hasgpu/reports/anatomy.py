@@ -20,6 +20,8 @@ def _schematic(gain: Array) -> tuple[Array, Array]:
     def on_circle(turn: Array, radius: Array | float) -> Array:
         return np.stack([radius * np.cos(2 * np.pi * turn), radius * np.sin(2 * np.pi * turn)], -1)
 
+    if gain.shape[1] == 1:
+        return on_circle(np.arange(len(gain)) / len(gain), 0.85), np.zeros((1, 2))
     cells, strongest = gain.shape[1] - 1, gain[:, 1:].argmax(1)
     place = pd.Series(strongest).groupby(strongest).cumcount().to_numpy()
     devices = on_circle((strongest + 0.3 * (-1.0) ** place) / cells, 0.85 - 0.55 * place / max(place.max(), 4))
@@ -66,7 +68,7 @@ def drop_map(results: Results, point: int) -> Drawn | None:
     caption = f"Drop 0 at {tables.point_label(results, point)}: who uploads to whom, and who misses a deadline."
     return (
         "map",
-        caption + ("" if drop.positions else " A scenario file has no positions, so this is a diagram."),
+        caption + ("" if drop.positions else " These drops have no positions, so this is a diagram."),
         figure,
     )
 

@@ -16,7 +16,9 @@ from hasgpu.files import storage
 from hasgpu.reports import tables
 from hasgpu.reports.results import OUTCOMES, Results
 
-_TAGS = {"best_fitness": "fitness/best", "mean_fitness": "fitness/mean"}
+_TAGS = {"best_fitness": "fitness/best", "mean_fitness": "fitness/mean", "median_fitness": "fitness/median"}
+# TensorBoard opens the groups that come first in the alphabet, and these are the ones to see.
+_COSTS = {"best_fitness": "convergence/best_cost", "median_fitness": "convergence/median_cost"}
 _MOST_STEPS = 2000
 
 
@@ -64,7 +66,9 @@ def write_solver(root: Path, results: Results, point: int, solver: str) -> None:
     if history:
         length = len(history.best_deviation)
         for step in sorted({*range(0, length, -(-length // _MOST_STEPS)), length - 1}):
-            summaries.append((step, _scalars({_TAGS.get(k, f"search/{k}"): v[step] for k, v in history.means.items()})))
+            values = {_TAGS.get(name, f"search/{name}"): means[step] for name, means in history.means.items()}
+            values |= {_COSTS[name]: -means[step] for name, means in history.means.items() if name in _COSTS}
+            summaries.append((step, _scalars(values)))
     _replace_events(root / name, summaries)
 
 

@@ -48,7 +48,7 @@ def _panel(axes: Axes, results: Results, rows: pd.DataFrame, axis: str, metric: 
         rows = rows.assign(x=values).sort_values("x", kind="stable")
         if min(values) > 0 and max(values) > 50 * min(values):
             style.log_scale_if_wide(axes, rows["x"], "x")
-        elif len(set(values)) <= 10:
+        if len(set(values)) <= 10:
             axes.set_xticks(sorted(set(values)), [f"{value:g}" for value in sorted(set(values))])
     else:
         codes, names = pd.factorize(pd.Series(map(tables.text, values)))
@@ -86,6 +86,8 @@ def _over_sweep(results: Results, summary: pd.DataFrame, varied: list[str], metr
             _panel(axes, results, rows, axis, metric, styles)
             _scale(axes, summary, metric, "y")
         figure.supylabel(style.LABELS[metric], fontsize=9)
+        if results.caveat:
+            figure.supxlabel(results.caveat, fontsize=8, color="0.3")
         _legend(figure)
         name = f"{metric.removesuffix('_j')}_vs_{axis}" + (f"_{first // _PANELS + 1}" if first else "")
         yield name, f"{style.LABELS[metric]} against {axis}. Bands are 95% intervals.", figure

@@ -9,6 +9,7 @@ import pandas as pd
 import yaml
 
 from hasgpu.reports import tables
+from hasgpu.reports.answer import answer
 from hasgpu.reports.board import Picture
 from hasgpu.reports.results import Results
 from hasgpu.reports.statistics import LEVEL, proven_gaps
@@ -27,14 +28,21 @@ def _comparison(row: Any) -> list[str]:
     ]
 
 
+def _embedded(picture: Picture) -> tuple[str, str, str]:
+    return picture.name, picture.caption, base64.b64encode(picture.png).decode()
+
+
 def render(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, pictures: list[Picture]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
     )
     header, rows = tables.readable_summary(results, summary)
     expected = results.drops * sum(len(results.solvers(point)) for point in range(len(results.points)))
+    gaps, lead = proven_gaps(results), next((p for p in pictures if p.name.startswith("cost")), None)
     return environment.get_template("page.html").render(
         results=results,
+        answer=answer(results, summary, comparisons, gaps),
+        lead=lead and _embedded(lead),
         missing=expected - summary["drops"].sum(),
         header=header,
         gaps=[
@@ -45,10 +53,10 @@ def render(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, p
                 f"{gap['worst']:.3%}",
                 gap["drop"],
             ]
-            for gap in proven_gaps(results).to_dict("records")
+            for gap in gaps.to_dict("records")
         ],
         rows=rows,
-        pictures=[(picture.name, picture.caption, base64.b64encode(picture.png).decode()) for picture in pictures],
+        pictures=[_embedded(picture) for picture in pictures if picture is not lead],
         comparisons={
             tables.point_label(results, own["point"].iloc[0]): list(map(_comparison, own.to_dict("records")))
             for _, own in comparisons.groupby("point")

@@ -18,6 +18,7 @@ ENERGY_PARTS = {
     "backhaul_j": "Backhaul",
     "penalty": "Deadline penalty",
 }
+NOMA_CAVEAT = "Noise is one fixed power whatever the band, as in the paper. That flatters NOMA at low SNR."
 
 
 class History(NamedTuple):
@@ -40,6 +41,7 @@ class Results(abc.ABC):
     config: dict[str, Any]
     attempts: list[dict[str, Any]]
     mode: str
+    caveat: str  # that belongs beside every table and figure of results, or nothing
 
     @abc.abstractmethod
     def solvers(self, point: int) -> list[str]: ...

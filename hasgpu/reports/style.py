@@ -32,6 +32,8 @@ LABELS = {
     "devices": "IoT devices in the macro cell",
     "small_cells": "Small cells in the macro cell",
     "tasks": "Tasks for each device",
+    "macro_antennas": "Antennas at the macro cell",
+    "small_cell_antennas": "Antennas at each small cell",
     "radius_m": "Radius (m)",
     "max_power_dbm": "Maximum transmit power (dBm)",
     "macro_band_share": "Macro cell's share of the band, λ",

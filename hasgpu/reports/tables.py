@@ -108,7 +108,8 @@ def for_terminal(results: Results, summary: pd.DataFrame) -> str:
     if not rows:
         return "No batch has finished."
     align = ["left"] * (len(results.axes) + 1) + ["right"] * (len(header) - len(results.axes) - 1)
-    return tabulate(rows, header, disable_numparse=True, colalign=align) + "\nMeans over drops, ± the 95% interval."
+    table = tabulate(rows, header, disable_numparse=True, colalign=align)
+    return f"{table}\nMeans over drops, ± the 95% interval. {results.caveat}".rstrip()
 
 
 def latex(results: Results, summary: pd.DataFrame) -> str:
@@ -125,6 +126,5 @@ def latex(results: Results, summary: pd.DataFrame) -> str:
     lines = [rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}", r"\hline", line(header)]
     for number, row in enumerate(rows):
         lines += [r"\hline"] * (number == 0 or row[: labels - 1] != rows[number - 1][: labels - 1]) + [line(row)]
-    return "\n".join(
-        ["% Means over drops, with the half-width of the 95% interval.", *lines, r"\hline", r"\end{tabular}", ""]
-    )
+    note = f"% Means over drops, with the half-width of the 95% interval. {results.caveat}".rstrip()
+    return "\n".join([note, *lines, r"\hline", r"\end{tabular}", ""])

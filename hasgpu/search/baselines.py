@@ -1,7 +1,10 @@
 """The paper's two fixed policies."""
 
+import dataclasses
+
 import torch
 
+from hasgpu.model.constraints import on_blocked_links
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 
@@ -18,6 +21,9 @@ def cmt(scenario: Scenario, macro_band_share: float) -> Decision:
 
 
 def cm(scenario: Scenario, macro_band_share: float) -> Decision:
-    """Everything goes to the macro cell at full power."""
-    local = vars(cmt(scenario, macro_band_share))
-    return Decision(**local | {"power_w": scenario.max_power_w.clone(), "offloaded_bits": scenario.task_bits.clone()})
+    """Everything goes to the macro cell at full power. A device that cannot reach it computes alone."""
+    local = cmt(scenario, macro_band_share)
+    sends = ~on_blocked_links(scenario, local)
+    return dataclasses.replace(
+        local, power_w=scenario.max_power_w * sends, offloaded_bits=scenario.task_bits * sends[..., None]
+    )

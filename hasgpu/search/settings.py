@@ -6,9 +6,10 @@ from typing import ClassVar
 from hasgpu import limits
 from hasgpu.errors import InputError
 from hasgpu.model.decision import THETA
-from hasgpu.settings import SHARE, SWITCH, Settings, list_of, number, one_of, whole
+from hasgpu.settings import SHARE, SWITCH, Settings, list_of, number, one_of, or_zero, whole
 
 BAND_SHARE = number(THETA, 1)
+PINNED_SHARE = or_zero(BAND_SHARE).optional()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +20,7 @@ class SearchSettings(Settings):
     population: int = whole(2, limits.POPULATION).field()
     ga_iterations: int = whole(0, limits.ITERATIONS).field()
     pso_iterations: int = whole(0, limits.ITERATIONS).field()
-    macro_band_share: float | None = BAND_SHARE.optional().field()
+    macro_band_share: float | None = PINNED_SHARE.field()
     theta: float = number(THETA, 1e-15).field()
     effort: str = one_of("normal", "high").field()
     exact_zeros: bool = SWITCH.field()

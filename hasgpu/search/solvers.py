@@ -86,4 +86,4 @@ def run_solver(
     if is_plugin(name):
         return Solution(plugins.run(name, scenario, seed, pinned, engine.hardware), {})
     policy = baselines.cmt if name == "cmt" else baselines.cm
-    return Solution(policy(scenario, pinned or _cm_share(name) or 1.0), {})
+    return Solution(policy(scenario, (_cm_share(name) or 1.0) if pinned is None else pinned), {})

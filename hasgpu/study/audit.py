@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from tabulate import tabulate
 
-from hasgpu.model.constraints import MEANINGS, broken_bounds
+from hasgpu.model.constraints import MEANINGS, broken_bounds, on_blocked_links
 from hasgpu.model.decision import Decision, check_decision
 from hasgpu.model.outcome import costs_of, outcome_of
 from hasgpu.model.scenario import Scenario
@@ -25,6 +25,7 @@ def audit(scenario: Scenario, decision: Decision) -> dict[str, Any]:
     )
     costs = costs_of(scenario, meaningful)
     broken = {"C1": costs.latency_s > scenario.deadline_s} | broken
+    blocked = on_blocked_links(scenario, decision) & (offloaded > 0).any(-1)
     columns = {
         "station": decision.station,
         "power_w": decision.power_w,
@@ -34,6 +35,7 @@ def audit(scenario: Scenario, decision: Decision) -> dict[str, Any]:
         "macro_band_share": decision.macro_band_share.item(),
         "devices": [{name: values[0, i].item() for name, values in columns.items()} for i in range(scenario.devices)],
         "failed": {name: devices[0].nonzero()[:, 0].tolist() for name, devices in broken.items() if devices.any()},
+        "blocked": blocked[0].nonzero()[:, 0].tolist(),
     }
 
 
@@ -47,6 +49,11 @@ def as_text(findings: dict[str, Any]) -> str:
         for name, devices in failed.items()
     ]
     verdicts.append("Every other constraint holds." if failed else "Every constraint holds.")
+    verdicts += [
+        f"Note: device {device} sends over a blocked link to station {findings['devices'][device]['station']},"
+        " so its bits never arrive. Give it another station, or offloaded_bits of 0."
+        for device in findings["blocked"]
+    ]
     devices = tabulate(
         [{"device": i} | row for i, row in enumerate(findings["devices"])], headers="keys", floatfmt=".4g"
     )

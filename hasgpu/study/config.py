@@ -1,20 +1,18 @@
 """From Hydra's config to checked settings and the points of a sweep."""
 
 import dataclasses
-import functools
 import itertools
 import math
 import re
 from collections.abc import Mapping
-from typing import Any, ClassVar, cast
-
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from typing import Any, ClassVar, get_args
 
 from hasgpu import limits
 from hasgpu.backend.allowance import WORKERS
 from hasgpu.backend.hardware import COMPILE_MODE, DEVICE_NAME
 from hasgpu.errors import InputError, naming, shown
+from hasgpu.files.gains import AXES, UNITS
+from hasgpu.files.places import coordinates
 from hasgpu.model.drops import DropSettings
 from hasgpu.search.bound import EFFORT
 from hasgpu.search.settings import SearchSettings
@@ -22,6 +20,9 @@ from hasgpu.settings import PATH, SEED, SWITCH, Rule, Settings, list_of, number,
 
 _COUNT = whole(1, limits.DROPS)
 _NAME = Rule("a solver's name", lambda value: isinstance(value, str) and bool(re.fullmatch(r"\w[\w.+-]*", value)))
+_TEXT = Rule("a name", lambda value: isinstance(value, str) and bool(value.strip()))
+_SOME_COLUMNS = list_of(_TEXT, "[LAT,LON], [x,y] or one column for both", lambda v: 0 < len(set(v)) == len(v) <= 2)
+_COLUMNS = Rule(_SOME_COLUMNS.wanted, lambda value: _TEXT.accepts(value) or _SOME_COLUMNS.accepts(value))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +61,44 @@ class SiteSettings(DropSettings):
     centre: list[float] | None = (
         list_of(number(-1e9, 1e9), "[lat, lon] or [x, y]", lambda v: len(v) == 2).optional().field()
     )
+    station_columns: list[str] | str | None = _COLUMNS.optional().field()
+    user_columns: list[str] | str | None = _COLUMNS.optional().field()
+    unit: str = one_of("auto", *coordinates.UNITS).field()
+
+
+@dataclasses.dataclass(frozen=True)
+class GainSettings(DropSettings):
+    kind: str = one_of("gains").field()
+    gains: str = PATH.field()
+    variable: str | None = _TEXT.optional().field()
+    axes: list[str] = list_of(
+        one_of(*AXES), "a list such as [drop,device], with no repeats", lambda v: 0 < len(set(v)) == len(v)
+    ).field()
+    gain_unit: str = one_of(*UNITS).field()
+    devices: int | None = whole(1, limits.DEVICES).optional().field()  # type: ignore[assignment]
+    small_cells: int | None = whole(0, limits.SMALL_CELLS).optional().field()  # type: ignore[assignment]
 
 
 _KINDS: dict[str, type[DropSettings] | type[FileSettings]] = {
     "random": DropSettings,
     "file": FileSettings,
     "sites": SiteSettings,
+    "gains": GainSettings,
 }
-PATH_KEYS = ("scenario.path", "scenario.stations", "scenario.users")
+PATH_KEYS = ("scenario.path", "scenario.stations", "scenario.users", "scenario.gains")
+
+# Stored runs and users' own config files may be older than these keys. They then have these values.
+LATER_KEYS: dict[str, Any] = {
+    "workers": "auto",
+    "bound_effort": "normal",
+    "search.exact_zeros": True,  # but see stored_study
+    "scenario.macro_antennas": 1,
+    "scenario.small_cell_antennas": 1,
+    "scenario.access": "orthogonal",
+    "scenario.station_columns": None,
+    "scenario.user_columns": None,
+    "scenario.unit": "auto",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,11 +116,8 @@ class Study:
     config: dict[str, Any]  # all of the above as plain data, from which study_from makes it again
 
 
-@functools.cache
-def _schema(kind: type) -> Any:
-    schema = OmegaConf.structured(kind)
-    OmegaConf.set_readonly(schema, False)
-    return schema
+def _admits_floats(annotation: Any) -> bool:
+    return annotation is float or any(map(_admits_floats, get_args(annotation)))
 
 
 def _typed(kind: type[Settings], name: str, value: Any) -> Any:
@@ -103,22 +131,17 @@ def _typed(kind: type[Settings], name: str, value: Any) -> Any:
     if fields[name].type is str and type(value) is int:  # a folder may be named 2024
         value = str(value)
     rule.check(f"{kind.GROUP}{name}", value)
-    if isinstance(value, str):  # OmegaConf would read ${...} in it again
+    if value is None or not _admits_floats(fields[name].type):
         return value
-    schema = _schema(cast(Any, kind))
-    try:
-        schema[name] = value
-    except OmegaConfBaseException:
-        raise InputError(f"{kind.GROUP}{name} is {shown(value)}; it must be {rule.wanted}.") from None
-    typed = schema[name]
-    return list(typed) if OmegaConf.is_list(typed) else typed
+    return list(map(float, value)) if isinstance(value, list | tuple) else float(value)
 
 
 def _group(kind: type[Settings], values: object, swept: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(values, dict):
         raise InputError(f"{kind.GROUP[:-1]} is {shown(values)}; it must be a group of keys.")
+    values = dict(values)
     for field in dataclasses.fields(kind):
-        values.setdefault(field.name, "???")
+        values.setdefault(field.name, LATER_KEYS.get(f"{kind.GROUP}{field.name}", "???"))
     return {
         name: value if f"{kind.GROUP}{name}" in swept else _typed(kind, name, value) for name, value in values.items()
     }
@@ -151,18 +174,11 @@ def _axes(sweep: object, kinds: dict[str, type[Settings]]) -> dict[str, list[Any
     return axes
 
 
-def _with_later_keys(config: Mapping[str, Any]) -> dict[str, Any]:
-    search = config.get("search")
-    return (
-        {"workers": "auto", "bound_effort": "normal"}
-        | dict(config)
-        | {"search": {"exact_zeros": False} | search if isinstance(search, dict) else search}
-    )
-
-
 def stored_study(config: Mapping[str, Any]) -> Study:
-    """Keys that came after a run was stored get the values that it ran with. Its own record stays as it is."""
-    return dataclasses.replace(study_from(_with_later_keys(config)), config=dict(config))
+    """A run from before search.exact_zeros was held to theta. Its own record stays as it is."""
+    search = config.get("search")
+    search = {"exact_zeros": False} | search if isinstance(search, dict) else search
+    return dataclasses.replace(study_from(dict(config) | {"search": search}), config=dict(config))
 
 
 def study_from(config: Mapping[str, Any]) -> Study:

@@ -16,8 +16,8 @@ from hasgpu.files import documents, storage, tensors
 from hasgpu.search import plugins, solvers
 from hasgpu.search.solvers import BOUND, CERTIFICATE
 from hasgpu.study.batches import Batches
-from hasgpu.study.config import PATH_KEYS, Study, stored_study
-from hasgpu.study.sources import Source
+from hasgpu.study.config import LATER_KEYS, PATH_KEYS, Study, stored_study
+from hasgpu.study.sources import Source, source_of
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +106,9 @@ def open_run(path: storage.PathLike) -> Run:
         raise InputError(
             f"{_inputs_path(folder, digest)} is absent or damaged. Repeat the run's command to restore it."
         )
-    sources = [Source(p.scenario, inputs.get(d) or {}) for p, d in zip(study.points, manifest["inputs"], strict=True)]
+    sources = [
+        source_of(p.scenario, inputs.get(d) or {}) for p, d in zip(study.points, manifest["inputs"], strict=True)
+    ]
     return Run(folder, study, sources, *(manifest[k] for k in _RECORD))
 
 
@@ -158,11 +160,12 @@ def continued(run: Run) -> Run:
     if old["scenario.kind"] != new["scenario.kind"]:
         old, new = ({"scenario": keys["scenario.kind"]} for keys in (old, new))
     changes = [
-        f"{key} was {shown(old.get(key))} and is {shown(new[key])}"
+        f"{key} was {shown(old.get(key, LATER_KEYS.get(key)))} and is {shown(new[key])}"
         for key in new
-        if old.get(key) != new[key] and not _came_later(key, old, run.study)
+        if old.get(key, LATER_KEYS.get(key)) != new[key] and not _came_later(key, old, run.study)
     ]
-    if not changes and manifest["inputs"] != [source.digest for source in run.sources]:
+    digests = [source.for_drops(before.run.drops).digest for source in run.sources]
+    if not changes and run.study.run.drops >= before.run.drops and manifest["inputs"] != digests:
         paths = [key for key in PATH_KEYS if key.removeprefix("scenario.") in run.study.config["scenario"]]
         changes.append(f"the content of {' or '.join(paths)} differs")
     if run.study.run.drops < before.run.drops:

@@ -82,7 +82,7 @@ def job(config: DictConfig) -> None:
 def _known_keys() -> list[str]:
     groups = {
         "": ["config"],
-        "scenario.": ["scenario/random", "scenario/sites", "scenario/file"],
+        "scenario.": ["scenario/random", "scenario/sites", "scenario/file", "scenario/gains"],
         "search.": ["search/paper"],
     }
     files = [
@@ -99,7 +99,9 @@ def _plainly(error: BaseException) -> InputError:
     text = str(error).strip().partition("Config search path")[0].strip()
     if found := re.match(r"Could not override '([^']*)'\.\s*To append", text):
         if found[1] in _known_keys():
-            return InputError(f"{found[1]} is not a key of this kind of scenario; see scenario=random, file or sites.")
+            return InputError(
+                f"{found[1]} is not a key of this kind of scenario; see scenario=random, file, sites or gains."
+            )
         return unknown_key(found[1], _known_keys())
     if isinstance(error, OmegaConfBaseException) and error.full_key:
         return InputError(f"{error.full_key}: {text.splitlines()[0]}")

@@ -91,7 +91,7 @@ def _begun(
         try:
             for name in study.run.solvers:
                 solvers.check_name(name)
-            sources, path = read_sources(study.points), storage.as_path(study.run.output_dir)
+            sources, path = read_sources(study.points, study.run.drops), storage.as_path(study.run.output_dir)
             plan.drops_that_fit(study, sources, torch_device, ranks)
             compiled, attempt = (
                 plan.compiles(study, sources, path, torch_device),

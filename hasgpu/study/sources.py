@@ -1,99 +1,197 @@
-"""Where a point's drops come from: Table I, a scenario file, or real sites."""
+"""Where a point's drops come from: Table I, a scenario file, real sites, or an array of gains."""
 
 import dataclasses
 import functools
+import logging
 import math
+from collections.abc import Callable
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from hasgpu.errors import InputError
-from hasgpu.files import tensors
+from hasgpu import limits
+from hasgpu.errors import InputError, naming
+from hasgpu.files import arrays, gains, tensors
 from hasgpu.files.documents import load_scenario
-from hasgpu.files.positions import read_positions
-from hasgpu.files.sites import select_sites
+from hasgpu.files.places.forms import Request
+from hasgpu.files.places.positions import Positions, read_positions
+from hasgpu.files.places.sites import select_sites
 from hasgpu.model import drops
-from hasgpu.model.scenario import Scenario
+from hasgpu.model.scenario import NOMA, ORTHOGONAL, Scenario
 from hasgpu.search.budget import Size
-from hasgpu.study.config import FileSettings, Point, SiteSettings
+from hasgpu.study.config import FileSettings, GainSettings, Point, SiteSettings
+
+log = logging.getLogger(__name__)
 
 Inputs = dict[str, Tensor]  # what was read from the user's files; the run's folder keeps a copy
+Once = Callable[..., Any]  # calls a function, or gives what it returned for the same arguments before
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
-    settings: drops.DropSettings | FileSettings
+    """Random drops. The other kinds differ from it where they say so."""
+
+    settings: Any
     inputs: Inputs
+
+    @staticmethod
+    def read(settings: Any, count: int, once: Once) -> Inputs:
+        """For a run of `count` drops."""
+        return {}
 
     @functools.cached_property
     def digest(self) -> str:
         return tensors.digest(self.inputs)[:20] if self.inputs else ""
 
+    def for_drops(self, count: int) -> Self:
+        """As a shorter run would have read it."""
+        return self
+
     @property
     def size(self) -> Size:
-        if isinstance(self.settings, FileSettings):
-            _, devices, tasks = self.inputs["task_bits"].shape
-            return Size(devices, self.inputs["gain"].shape[2] - 1, tasks)
         return Size(self.settings.devices, self.settings.small_cells, self.settings.tasks)
 
     @property
     def max_power_dbm(self) -> float:
-        if isinstance(self.settings, FileSettings):
-            return round(10 * math.log10(self.inputs["max_power_w"].max().item() * 1000), 10)
-        return self.settings.max_power_dbm
+        return float(self.settings.max_power_dbm)
 
+    @property
+    def access(self) -> str:
+        return str(self.settings.access)
+
+    @property
     def _sites(self) -> drops.Sites | None:
-        if not self.inputs:
-            return None
-        return drops.Sites(self.inputs["small_cells"], self.inputs.get("users"), bool(self.inputs["on_sphere"]))
+        return None
 
     def draw(self, seed: int, start: int, stop: int) -> Scenario:
-        drop = torch.arange(start, stop)
-        if isinstance(self.settings, FileSettings):
-            return Scenario(
-                **{name: values.repeat_interleave(len(drop), 0) for name, values in self.inputs.items()}, drop=drop
-            )
-        return drops.draw(self.settings, seed, drop, self._sites())
+        return drops.draw(self.settings, seed, torch.arange(start, stop), self._sites)
 
     def layout(self, seed: int, drop: int) -> drops.Layout | None:
-        """A scenario file has no positions."""
-        if isinstance(self.settings, FileSettings):
-            return None
-        return drops.draw_layout(self.settings, seed, torch.tensor([drop]), self._sites())
+        return drops.draw_layout(self.settings, seed, torch.tensor([drop]), self._sites)
 
 
-def _require_enough(settings: SiteSettings, inputs: Inputs) -> None:
-    for key, name, what, path in (
-        ("small_cells", "small_cells", "sites besides the macro cell", settings.stations),
-        ("devices", "users", "users", settings.users),
-    ):
-        if name in inputs and len(inputs[name]) < getattr(settings, key):
-            raise InputError(
-                f"scenario.{key} is {getattr(settings, key)}, but {path} has only {len(inputs[name])} {what} within"
-                f" {settings.radius_m:g} m of the macro cell. Lower scenario.{key}, raise scenario.radius_m,"
-                " or move scenario.centre."
+class FileSource(Source):
+    @staticmethod
+    def read(settings: FileSettings, count: int, once: Once) -> Inputs:
+        scenario = once(load_scenario, settings.path)
+        inputs = {name: getattr(scenario, name) for name in scenario._specs}
+        return inputs | ({NOMA: torch.tensor(True)} if scenario.access == NOMA else {})
+
+    @property
+    def size(self) -> Size:
+        _, devices, tasks = self.inputs["task_bits"].shape
+        return Size(devices, self.inputs["gain"].shape[2] - 1, tasks)
+
+    @property
+    def max_power_dbm(self) -> float:
+        return round(10 * math.log10(self.inputs["max_power_w"].max().item() * 1000), 10)
+
+    @property
+    def access(self) -> str:
+        return NOMA if NOMA in self.inputs else ORTHOGONAL
+
+    def draw(self, seed: int, start: int, stop: int) -> Scenario:
+        fields: dict[str, Any] = {k: v.repeat_interleave(stop - start, 0) for k, v in self.inputs.items() if k != NOMA}
+        return Scenario(**fields, drop=torch.arange(start, stop), access=self.access)
+
+    def layout(self, seed: int, drop: int) -> None:
+        return None
+
+
+class SiteSource(Source):
+    @staticmethod
+    def read(settings: SiteSettings, count: int, once: Once) -> Inputs:
+        def positions(path: str, key: str, likely_degrees: bool | None = None) -> Positions:
+            given = getattr(settings, key) or ()
+            names = (given,) if isinstance(given, str) else tuple(given)
+            found: Positions = once(
+                read_positions, path, Request(f"scenario.{key}", names, settings.unit, likely_degrees)
             )
+            return found
 
-
-def read_sources(points: list[Point]) -> list[Source]:
-    """Each file is read once, however many points use it."""
-    positions = functools.cache(read_positions)
-
-    @functools.cache
-    def from_file(path: str) -> Inputs:
-        scenario = load_scenario(path)
-        return {name: getattr(scenario, name) for name in Scenario.SPECS}
-
-    @functools.cache
-    def from_sites(stations: str, users: str | None, centre: tuple[float, ...], radius_m: float) -> Inputs:
-        sites = select_sites(positions(stations), positions(users) if users else None, list(centre), radius_m)
+        stations = positions(settings.stations, "station_columns")
+        users = positions(settings.users, "user_columns", stations.on_sphere) if settings.users else None
+        sites = once(select_sites, stations, users, tuple(settings.centre or ()), settings.radius_m)
+        for key, found, what, path in (
+            ("small_cells", sites.small_cells, "sites besides the macro cell", settings.stations),
+            ("devices", sites.users, "users", settings.users),
+        ):
+            if found is not None and len(found) < getattr(settings, key):
+                raise InputError(
+                    f"scenario.{key} is {getattr(settings, key)}, but {path} has only {len(found)} {what} within"
+                    f" {settings.radius_m:g} m of the macro cell. Lower scenario.{key}, raise scenario.radius_m,"
+                    " or move scenario.centre."
+                )
         return {name: torch.as_tensor(value) for name, value in sites._asdict().items() if value is not None}
 
-    sources = []
-    for settings in (point.scenario for point in points):
-        inputs = from_file(settings.path) if isinstance(settings, FileSettings) else {}
-        if isinstance(settings, SiteSettings):
-            inputs = from_sites(settings.stations, settings.users, tuple(settings.centre or ()), settings.radius_m)
-            _require_enough(settings, inputs)
-        sources.append(Source(settings, inputs))
-    return sources
+    @property
+    def _sites(self) -> drops.Sites:
+        return drops.Sites(self.inputs["small_cells"], self.inputs.get("users"), bool(self.inputs["on_sphere"]))
+
+
+def _all_gains(path: str, variable: str | None, axes: tuple[str, ...]) -> arrays.Array:
+    array = arrays.read_array(path, variable)
+    with naming(path):
+        array = gains.arranged(array, axes)
+    log.info(
+        "%s: %d drops of %d devices, with %d small cells beside the macro cell.",
+        path,
+        *array.shape[:2],
+        array.shape[2] - 1,
+    )
+    return array
+
+
+class GainSource(Source):
+    @staticmethod
+    def read(settings: GainSettings, count: int, once: Once) -> Inputs:
+        array = once(_all_gains, settings.gains, settings.variable, tuple(settings.axes))
+        there = dict(
+            zip(("drops", "scenario.devices", "scenario.small_cells"), np.subtract(array.shape, (0, 0, 1)), strict=True)
+        )
+        asked, most = (
+            (count, settings.devices, settings.small_cells),
+            (limits.DROPS, limits.DEVICES, limits.SMALL_CELLS),
+        )
+        used = [int(held if wanted is None else wanted) for wanted, held in zip(asked, there.values(), strict=True)]
+        with naming(settings.gains):
+            for (key, held), wanted, limit in zip(there.items(), used, most, strict=True):
+                if wanted > min(held, limit):
+                    cause = f"the array has only {held}" if held < limit else f"the limit is {limit}"
+                    raise InputError(
+                        f"{key} is {wanted}, but {cause}. Set {key}={min(held, limit)} or less, or check the order of"
+                        f" scenario.axes, which is [{','.join(settings.axes)}]."
+                    )
+            gain = gains.linear(array[: used[0], : used[1], : used[2] + 1], settings.gain_unit)
+        return {"gain": torch.from_numpy(np.ascontiguousarray(gain))}
+
+    def for_drops(self, count: int) -> Self:
+        return dataclasses.replace(self, inputs={"gain": self.inputs["gain"][:count]})
+
+    @property
+    def size(self) -> Size:
+        _, devices, stations = self.inputs["gain"].shape
+        return Size(devices, stations - 1, self.settings.tasks)
+
+    def draw(self, seed: int, start: int, stop: int) -> Scenario:
+        return drops.draw_around(
+            self.inputs["gain"][start:stop].clone(), self.settings, seed, torch.arange(start, stop)
+        )
+
+    def layout(self, seed: int, drop: int) -> None:
+        return None
+
+
+_KINDS: dict[str, type[Source]] = {"random": Source, "file": FileSource, "sites": SiteSource, "gains": GainSource}
+
+
+def source_of(settings: drops.DropSettings | FileSettings, inputs: Inputs) -> Source:
+    return _KINDS[settings.kind](settings, inputs)
+
+
+def read_sources(points: list[Point], count: int) -> list[Source]:
+    """For a run of `count` drops. Each file is read once, however many points use it."""
+    once = functools.cache(lambda function, *arguments: function(*arguments))
+    return [source_of(p.scenario, _KINDS[p.scenario.kind].read(p.scenario, count, once)) for p in points]

@@ -10,7 +10,8 @@ import torch
 from hasgpu.errors import InputError
 from hasgpu.model.decision import Decision
 from hasgpu.model.outcome import costs_of
-from hasgpu.reports.results import ENERGY_PARTS, OUTCOMES, Array, DropMap, History, Results
+from hasgpu.model.scenario import NOMA
+from hasgpu.reports.results import ENERGY_PARTS, NOMA_CAVEAT, OUTCOMES, Array, DropMap, History, Results
 from hasgpu.search.solvers import BOUND
 from hasgpu.study.folder import Run
 
@@ -33,6 +34,7 @@ class StoredResults(Results):
         self.drops, self.has_bound = study.run.drops, study.run.lower_bound
         self.config, self.attempts = study.config, run.attempts
         self.mode = f"{run.device_type}, {'compiled' if run.compiled else 'eager'}"
+        self.caveat = NOMA_CAVEAT * any(source.access == NOMA for source in run.sources)
         self._bounds = functools.lru_cache(1)(self._read_bounds)
 
     def solvers(self, point: int) -> list[str]:
@@ -64,7 +66,8 @@ class StoredResults(Results):
             if not means:
                 return None
             means["square"] = means.pop("best_variance") + means["best_fitness"] ** 2
-            sums = {name: sums.get(name, 0) + mean * (job.stop - job.start) for name, mean in means.items()}
+            shared = [name for name in means if name in sums or not drops]  # older batches have no median
+            sums = {name: sums.get(name, 0) + means[name] * (job.stop - job.start) for name in shared}
             drops += job.stop - job.start
         if not drops:
             return None

@@ -1,26 +1,25 @@
-"""The usual names of a coordinate column, and the usual spellings of a coordinate."""
+"""The usual spellings of a coordinate, and of two in one cell."""
 
 import re
 import unicodedata
-from typing import NamedTuple
 
 from hasgpu.errors import InputError
 
-_NAMES = {
-    "latitude": "lat lats latitude latitudes latitud latitudine lattitude latdd latdeg ylat breite breitengrad"
-    " breedtegraad szerokosc enlem широта 纬度 緯度",
-    "longitude": "lon lons lng long longitude longitudes longitud longitudine longtitude londd londeg xlon xlong lange"
-    " laenge langengrad laengengrad lengtegraad długosc boylam долгота 经度 経度 經度",
-    "x": "x east easting eastings xcoord xpos posx xm",
-    "y": "y north northing northings ycoord ypos posy ym",
+LATITUDE, LONGITUDE = "latitude", "longitude"
+UNITS = ("degrees", "m", "km", "ft")  # of scenario.unit
+METRES_IN = {
+    word: metres
+    for words, metres in {
+        "m meter meters metre metres": 1.0,
+        "km kilometer kilometers kilometre kilometres": 1000.0,
+        "ft feet foot ftus usft '": 0.3048,
+        "yd yard yards": 0.9144,
+        "mi mile miles": 1609.344,
+        "cm": 0.01,
+        "mm": 0.001,
+    }.items()
+    for word in words.split()
 }
-_AXIS_OF = {word: axis for axis, words in _NAMES.items() for word in words.split()}
-# Words that leave no doubt that a column is the position itself.
-_PLAIN = re.compile(
-    r"deg(rees?)?|dd|dms|dec(imal)?|wgs|gda|gps|geo|in|of|m|met(er|re)s?|km|ft|feet|coord(inate)?|pos(ition)?|point"
-    r"|loc(ation)?|site|station|cell|tower|user|ue|bs|[nsew]|north|south|east|west"
-)
-_METRES_IN = {"km": 1000.0, "ft": 0.3048, "feet": 0.3048}
 _ABSENT = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "unknown", "\\n"}
 
 _NUMBER = r"[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+"
@@ -35,27 +34,26 @@ _HEMISPHERE = re.compile(
 _SYMBOLS = str.maketrans({**dict.fromkeys("−–—‐", "-"), **dict.fromkeys("º˚", "°"), **dict.fromkeys("′’‘´`", "'")})
 _SYMBOLS.update(str.maketrans(dict.fromkeys("″”“", '"')))
 
-
-class Column(NamedTuple):
-    axis: str  # latitude, longitude, x or y
-    plain: bool  # the name has no word that could make it something else, as "long name" has
-    scale: float  # to metres, or -1 for degrees south or west
-
-
-def classify(header: str) -> Column | None:
-    bare = "".join(c for c in unicodedata.normalize("NFKD", header) if not unicodedata.combining(c))
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", bare).casefold())
-    if "".join(words) in _AXIS_OF:
-        words = ["".join(words)]
-    axes = {_AXIS_OF[word] for word in words if word in _AXIS_OF}
-    axes = axes & {"latitude", "longitude"} or axes
-    if len(axes) != 1:
-        return None
-    axis = axes.pop()
-    plain = all(word in _AXIS_OF or _PLAIN.fullmatch(word) for word in words)
-    if axis in "xy":
-        return Column(axis, plain, next((_METRES_IN[word] for word in words if word in _METRES_IN), 1.0))
-    return Column(axis, plain, -1.0 if words[-1] in ("s", "south", "w", "west") and "d" not in words else 1.0)
+_DECIMAL = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:e[-+]?[0-9]+)?"
+_POINT = re.compile(  # well-known text, or a GeoJSON geometry
+    rf"(?:srid=(?P<srid>[0-9]+);\s*)?(?:multi)?point\s*(?:z|m|zm)?\s*\(+\s*(?P<x>{_DECIMAL})\s+(?P<y>{_DECIMAL})[^,()]*\)+"
+    rf"|\{{(?=.*['\"]point['\"]).*coordinates['\"]\s*:\s*\[\s*(?P<x2>{_DECIMAL})\s*,\s*(?P<y2>{_DECIMAL}).*\}}"
+)
+_OTHER_GEOMETRY = re.compile(
+    r"(srid=[0-9]+;\s*)?((multi)?(linestring|polygon)|geometrycollection|point\s*[zm]*\s*empty)"
+)
+_PAIRS = [
+    re.compile(pattern)
+    for pattern in (
+        r"([^;/|]+)[;/|]([^;/|]+)",
+        rf"({_DECIMAL}°?)\s*[, ]\s*({_DECIMAL}°?)(?:\s*,\s*{_DECIMAL})?",  # perhaps with a height
+        r"([-+]?[0-9]+,[0-9]+°?),?\s+([-+]?[0-9]+,[0-9]+°?)",
+        r"([0-9][^nsew]*[nsew])[,\s]*([0-9][^nsew]*[nsew])",
+        r"([nsew][^nsew]*?)[,\s]*([nsew][^nsew]*)",
+        r"([^,]+),([^,]+)",
+    )
+]
+WEB_MERCATOR = ("3857", "900913", "102100")  # its metres are stretched by up to several times
 
 
 def tidy(cell: str) -> str:
@@ -69,12 +67,10 @@ def is_absent(text: str) -> bool:
     return text in _ABSENT or bool(re.fullmatch(r"#[a-z/0]+[!?]", text))  # or a spreadsheet's error
 
 
-def degrees(text: str, column: Column) -> float:
+def degrees(text: str, axis: str) -> float:
     """Decimal degrees, or degrees, minutes and seconds, with a sign or a hemisphere."""
-    limit, sides = (90, "ns") if column.axis == "latitude" else (360, "ew")
-    problem = InputError(
-        f"it must be a {column.axis} such as -37.815 or 37°48'54\"{sides[1].upper()}, at most {limit}."
-    )
+    limit, sides = (90, "ns") if axis == LATITUDE else (360, "ew")
+    problem = InputError(f"it must be a {axis} such as -37.815 or 37°48'54\"{sides[1].upper()}, at most {limit}.")
     side = ""
     # In "37d 48m 54s" the last letter is a unit.
     if (found := _HEMISPHERE.search(text)) and not (found[2] == "s" and re.search(r"m\s*[0-9.,]+s$", text)):
@@ -92,9 +88,45 @@ def degrees(text: str, column: Column) -> float:
         raise problem
     if abs(value) > limit or side not in sides or (side == sides[0] and value < 0):
         raise problem
-    if side == sides[1] or (not side and column.scale < 0):
+    if side == sides[1]:
         value = -abs(value)
     return value if -180 <= value < 180 else (value + 180) % 360 - 180
+
+
+def names_hemisphere(text: str) -> bool:
+    return bool(_HEMISPHERE.search(text))
+
+
+def plain_number(text: str) -> float | None:
+    """Perhaps with the sign of degrees, minutes or seconds."""
+    found = re.fullmatch(rf"([-+]?(?:{_NUMBER})(?:e[-+]?[0-9]+)?)\s*(?:°|'+|\")?", text)
+    return float(found[1].replace(",", ".")) if found else None
+
+
+def point(text: str) -> list[str] | None:
+    """x and y of a geometry that is a point; two empty cells for any other geometry."""
+    if not (found := _POINT.fullmatch(text)):
+        return ["", ""] if _OTHER_GEOMETRY.match(text) else None
+    if found["srid"] in WEB_MERCATOR:
+        raise InputError(
+            "the points are in Web Mercator, whose metres are not true. Export them in degrees (EPSG:4326)."
+        )
+    return [found["x"] or found["x2"], found["y"] or found["y2"]]
+
+
+def pair(text: str) -> list[str] | None:
+    """The two coordinates of a cell such as "48.856, 2.35", in the order that it has them."""
+    text = text.strip("()[]{} ")
+    for pattern in _PAIRS if len(text) < 100 else ():
+        if (found := pattern.fullmatch(text)) and all(re.search("[0-9]", half) for half in found.groups()):
+            return [half.strip() for half in found.groups()]
+    return None
+
+
+def number_and_unit(text: str) -> tuple[str, float | None]:
+    """The unit as its metres, where the cell names one."""
+    found = re.fullmatch(r"(.*[0-9.,])\s*([a-z]+|')\.?", text)
+    return (found[1], METRES_IN[found[2]]) if found and found[2] in METRES_IN else (text, None)
 
 
 def decimal_mark(cells: list[str], delimiter: str) -> str:
@@ -112,10 +144,9 @@ def decimal_mark(cells: list[str], delimiter: str) -> str:
     raise InputError("x and y hold values such as 1,234, which could be 1234 or 1.234. Save them without the comma.")
 
 
-def metres(text: str, column: Column, mark: str) -> float:
-    text = text.removesuffix("m").strip()
+def length(text: str, mark: str) -> float:
     if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}((?!\{mark})[.,' ][0-9]{{3}})+(\{mark}[0-9]*)?", text):
         text = re.sub(rf"[^-0-9{mark}]", "", text)
     if not re.fullmatch(rf"[-+]?({_NUMBER})(e[-+]?[0-9]+)?", text) or abs(value := float(text.replace(",", "."))) > 1e9:
-        raise InputError("it must be a number of metres, such as -120.5.")
-    return value * column.scale
+        raise InputError("it must be a length, such as -120.5 or 395 ft.")
+    return value

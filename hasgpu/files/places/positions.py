@@ -1,26 +1,31 @@
-"""Tables of positions, as people have them."""
+"""From a file to its positions, saying how it was read so that a misreading shows."""
 
 import functools
 import itertools
 import logging
 import re
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from hasgpu.errors import InputError, naming, shown
-from hasgpu.files import coordinates, storage, tables
-from hasgpu.files.coordinates import Column
-from hasgpu.files.tables import Table
+from hasgpu.files import storage
+from hasgpu.files.places import coordinates, forms, names, units
+from hasgpu.files.places.angles import Sheet
+from hasgpu.files.places.coordinates import LATITUDE, LONGITUDE, METRES_IN
+from hasgpu.files.places.forms import Form, Request
+from hasgpu.files.places.headers import Header, find_header
 
 log = logging.getLogger(__name__)
 
-_HEADER_WITHIN = 200  # rows
-_RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
+_SAMPLE = 2000  # rows, by which the columns are told apart
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat"]
+
+Texts = list[tuple[int, list[str]]]  # each row's number, and its two coordinates
 
 
 class Positions(NamedTuple):
@@ -28,123 +33,110 @@ class Positions(NamedTuple):
     on_sphere: bool
 
 
-class _Header(NamedTuple):
-    row: int
-    names: list[str]
-    candidates: list[dict[int, Column]]  # for each of the two axes, by place in the row
+def _rows(header: Header) -> Iterator[tuple[int, list[str]]]:
+    return ((number, row) for number, row in header.table.rows() if number > header.row and "".join(row).strip())
 
 
-def _as_header(number: int, names: list[str]) -> _Header | None:
-    columns = {place: column for place, name in enumerate(names) if (column := coordinates.classify(name))}
-    for axes in (("latitude", "longitude"), ("x", "y")):
-        found = [{place: column for place, column in columns.items() if column.axis == axis} for axis in axes]
-        if all(found):
-            return _Header(number, names, [{p: c for p, c in each.items() if c.plain} or each for each in found])
-    return None
-
-
-def _find_header(table: Table) -> _Header | None:
-    """The last row that names both axes before the numbers begin: a title may name them too."""
-    header = None
-    for number, row in itertools.islice(table.rows(), _HEADER_WITHIN):
-        if header is None and len(row) >= 8 and row[0].strip().upper() in _RADIOS and row[1].strip().isdigit():
-            return _as_header(number - 1, _OPENCELLID + [""] * 100)
-        if found := _as_header(number, row):
-            header = found
-        elif header and all(re.search("[0-9]", "".join(row[min(each) :][:1])) for each in header.candidates):
-            break
-    return header
-
-
-def _find_table(content: bytes) -> tuple[Table, _Header]:
-    if tables.is_workbook(content):
-        found = [(sheet, header) for sheet in tables.sheets(content) if (header := _find_header(sheet))]
-        if len(found) > 1:
-            raise InputError(f"{len(found)} sheets hold positions: {', '.join(t.sheet for t, _ in found)}. Keep one.")
-    else:
-        found = []
-        for text in tables.decodings(content):
-            fault = None
-            for table in tables.splittings(text):
-                try:
-                    found += [(table, header)] if (header := _find_header(table)) else []
-                except InputError as error:  # perhaps only because this is the wrong delimiter
-                    fault = fault or error
-            if found:
-                break
-            if fault:
-                raise fault
-    if not found:
-        raise InputError(
-            "no header names the position columns, and their order cannot be guessed. Name them latitude and"
-            " longitude, or x and y for metres, separated by commas, semicolons or tabs."
-        )
-    return max(found, key=lambda pair: (pair[0].delimiter != " ", pair[1].row))
-
-
-def _cells(table: Table, header: _Header) -> tuple[list[tuple[int, list[str]]], int]:
-    """The two cells of each row that has a position, and the number of other rows that are not blank."""
-    for each in header.candidates:
-        if len(each) > 1:
-            names = " and ".join(shown(header.names[place]) for place in each)
-            raise InputError(f"{len(each)} columns could be the {each[min(each)].axis}: {names}. Keep one.")
-    places = [min(each) for each in header.candidates]
-    kept: list[tuple[int, list[str]]] = []
-    skipped, ends_in_total = 0, False
-    for number, row in table.rows():
-        if number <= header.row or not any(cell.strip() for cell in row):
-            continue
-        pair = [coordinates.tidy(row[place]) if place < len(row) else "" for place in places]
-        comment = row[0].startswith("# " if 0 not in places else "#")
+def _texts(header: Header, form: Form) -> tuple[Texts, int]:
+    """Of each row that has a position, and the number of other rows that are not blank."""
+    kept: Texts = []
+    skipped, ends_in_total, delimiter = 0, False, header.table.delimiter
+    comment = "#" if any(0 in own for own in form.places) else "# "
+    for number, row in _rows(header):
+        pair = form.texts(row)
+        above_the_numbers = not kept and not re.search("[0-9]", "".join(pair))
         if (
-            comment
+            row[0].startswith(comment)
             or any(map(coordinates.is_absent, pair))
             or row == header.names
-            or not kept
-            and not re.search("[0-9]", "".join(pair))
+            or above_the_numbers
         ):
             skipped += 1
-        elif table.delimiter and any(cell.strip() for cell in row[len(header.names) :]):
+        elif delimiter and "".join(row[len(header.names) :]).strip():
             raise InputError(
                 f"row {number} has {len(row)} cells and the header has {len(header.names)}. Quote each cell that"
-                f" holds a {table.delimiter!r}, or use another delimiter."
+                f" holds a {delimiter!r}, or use another delimiter."
             )
         else:
             kept.append((number, pair))
             ends_in_total = any(_TOTAL.fullmatch(cell.strip()) for cell in row[:2])
-    if ends_in_total:
-        return kept[:-1], skipped + 1
-    return kept, skipped
+    return (kept[:-1], skipped + 1) if ends_in_total else (kept, skipped)
 
 
-def read_positions(path: storage.PathLike) -> Positions:
-    content = storage.read_bytes(path)
+def _parsed(rows: Texts, labels: list[str], *parsers: Callable[[str], float]) -> np.ndarray:
+    values = []
+    for number, pair in rows:
+        for text, label, parse in zip(pair, labels, parsers, strict=True):
+            try:
+                values.append(parse(text))
+            except InputError as error:
+                raise InputError(f"row {number}, {label} is {shown(text)}; {error}") from None
+    return np.array(values).reshape(-1, 2)
+
+
+def _in_degrees(rows: Texts, labels: list[str], *axes: str) -> tuple[Positions, str]:
+    points = _parsed(rows, labels, *(functools.partial(coordinates.degrees, axis=axis) for axis in axes))
+    return Positions(torch.from_numpy(points[:, [axes.index(LATITUDE), axes.index(LONGITUDE)]]), True), " and ".join(
+        axes
+    )
+
+
+def _on_a_plane(
+    rows: Texts, labels: list[str], header: Header, sheet: Sheet, form: Form, request: Request, path: object
+) -> tuple[Positions, str]:
+    places, first = [own[0] for own in form.places], next(_rows(header))[1]
+    stated = [units.stated_metres(sheet, place, [] if first in sheet.sample else first) for place in places]
+    cells = [coordinates.number_and_unit(text) for _, pair in rows for text in pair]
+    marked = any(sheet.columns[place].says_degrees for place in places) or any("°" in text for text, _ in cells)
+    own = [next((metres for _, metres in cells[axis::2] if metres), stated[axis]) for axis in range(2)]
+    if marked or (request.unit == "degrees" and not any(own)):
+        return _in_degrees(rows, labels, LONGITUDE, LATITUDE)
+    mark = coordinates.decimal_mark([text for text, _ in cells], header.table.delimiter)
+    points = _parsed(rows, labels, *[lambda text: coordinates.length(coordinates.number_and_unit(text)[0], mark)] * 2)
+    label = f"{path}: {' and '.join(dict.fromkeys(labels))}"
+    if request.unit == "auto" and not any(own) and units.are_degrees(points, form, request, label):
+        return _in_degrees(rows, labels, LONGITUDE, LATITUDE)
+    usual = [metres or own[0] or own[1] or METRES_IN.get(request.unit, 1.0) for metres in own]
+    if request.unit != "auto" and {METRES_IN.get(request.unit)} != set(usual):
+        log.warning("%s state a unit of their own, so scenario.unit=%s does not apply.", label, request.unit)
+    scales = np.array([metres or usual[number % 2] for number, (_, metres) in enumerate(cells)]).reshape(-1, 2)
+    unit = next(word for word, metres in METRES_IN.items() if metres == usual[0])
+    return Positions(torch.from_numpy(points * scales), False), f"x and y in {unit}"
+
+
+def _warn_of_few(path: object, positions: Positions, labels: list[str], request: Request) -> None:
+    rows, distinct = len(positions.points), len(np.unique(positions.points.numpy(), axis=0))
+    whole = positions.on_sphere and not (positions.points % 1).any()
+    if (rows >= 5 and distinct * (4 if distinct <= 20 else 50) <= rows) or (whole and distinct < rows):
+        log.warning(
+            "%s: %d rows fall on only %d positions. If %s are not the whole position, set %s.",
+            *(path, rows, distinct, " and ".join(dict.fromkeys(labels)), request.key),
+        )
+
+
+def read_positions(path: storage.PathLike, request: Request | None = None) -> Positions:
+    content, request = storage.read_bytes(path), request or Request()
     with naming(path):
-        table, header = _find_table(content)
-        rows, skipped = _cells(table, header)
+        header = find_header(content, str(path), request)
+        with_numbers = (row for _, row in _rows(header) if re.search("[0-9]", "".join(row)) and row != header.names)
+        sheet = Sheet(header.names, names.classify(header.names), list(itertools.islice(with_numbers, _SAMPLE)))
+        form = forms.form_of(sheet, request)
+        labels = [
+            " + ".join(header.names[place].strip() or f"column {place + 1}" for place in own) for own in form.places
+        ]
+        rows, skipped = _texts(header, form)
         if not rows:
-            raise InputError(f"0 rows under the header have a position, and {skipped} have none.")
-        columns = [next(iter(each.items())) for each in header.candidates]
-        on_sphere = columns[0][1].axis == "latitude"
-        mark = "" if on_sphere else coordinates.decimal_mark([c for _, pair in rows for c in pair], table.delimiter)
-        parse = coordinates.degrees if on_sphere else functools.partial(coordinates.metres, mark=mark)
-        values = []
-        for number, pair in rows:
-            for text, (place, column) in zip(pair, columns, strict=True):
-                try:
-                    values.append(parse(text, column))
-                except InputError as error:
-                    raise InputError(f"row {number}, {header.names[place].strip()} is {shown(text)}; {error}") from None
-        points = torch.tensor(values, dtype=torch.float64).view(-1, 2)
-        if not on_sphere and len(points) > 1 and points.abs().max() <= 180 and _spread(points) < 1:
-            raise InputError(
-                f"the {len(points)} values of x and y look like degrees, not metres."
-                " Name the columns longitude and latitude."
+            raise forms.cannot_tell(
+                f"0 rows under the header have a position, and {skipped} have none", header.names, request
             )
-    if skipped:
-        log.info("%s: left out %d rows with no position.", path, skipped)
-    return Positions(points, on_sphere)
-
-
-def _spread(points: Tensor) -> float:
-    return float((points - points.median(0).values).abs().amax(1).quantile(0.75))
+        if form.kind == "angles":
+            positions, meaning = _in_degrees(rows, labels, LATITUDE, LONGITUDE)
+        else:
+            positions, meaning = _on_a_plane(rows, labels, header, sheet, form, request, path)
+    log.info(
+        "%s: read %s as %s%s.",
+        *(path, " and ".join(map(repr, dict.fromkeys(labels))), meaning),
+        f"; left out {skipped} rows with no position" * bool(skipped),
+    )
+    _warn_of_few(path, positions, labels, request)
+    return positions

@@ -1,13 +1,14 @@
 """From tables of positions to the macro cell and the sites and users around it."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hasgpu.errors import InputError
-from hasgpu.files.positions import Positions
+from hasgpu.files.places.positions import Positions
 from hasgpu.model.channel import map_around
 from hasgpu.model.drops import Sites
 
@@ -36,13 +37,18 @@ def _in_range(macro: Tensor, positions: Positions, radius_m: float) -> Tensor:
     return mapped[np.lexsort(keys.numpy())]
 
 
-def select_sites(stations: Positions, users: Positions | None, centre: list[float] | None, radius_m: float) -> Sites:
+def select_sites(
+    stations: Positions, users: Positions | None, centre: Sequence[float] | None, radius_m: float
+) -> Sites:
     if users and users.on_sphere != stations.on_sphere:
         raise InputError(
-            "One of scenario.stations and scenario.users is in degrees and one in metres; they must agree."
+            "One of scenario.stations and scenario.users is in degrees and one in lengths; they must agree."
+            " If x and y were misread, set scenario.unit."
         )
     if centre and stations.on_sphere and (abs(centre[0]) > 90 or abs(centre[1]) > 360):
-        raise InputError(f"scenario.centre is {centre}; it must be [latitude, longitude] in degrees, in that order.")
+        raise InputError(
+            f"scenario.centre is {list(centre)}; it must be [latitude, longitude] in degrees, in that order."
+        )
     # To a millimetre, so that two spellings of one position are one site.
     rounded = stations.points.round(decimals=8 if stations.on_sphere else 3) + 0.0
     distinct = stations._replace(points=stations.points[np.unique(rounded.numpy(), axis=0, return_index=True)[1]])

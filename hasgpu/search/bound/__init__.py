@@ -17,5 +17,7 @@ def lower_bound(
     from hasgpu.search.bound.tree import bound_drop
 
     drop = lay_out(scenario, number)
+    if macro_band_share is None and not scenario.small_cells:
+        macro_band_share = 1.0  # nobody else has a use for the band
     quick = 0.0 if effort == "normal" else bound_drop(drop, macro_band_share, EFFORTS["normal"], lambda _: None)
     return max(quick, bound_drop(drop, macro_band_share, EFFORTS[effort], tell))

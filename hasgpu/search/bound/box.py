@@ -33,7 +33,7 @@ _CASE = np.dtype(
 _FLOOR = np.dtype(
     [("value", "f8"), ("untolled", "f8")]  # the second holds without the box's toll
     # The rest only says when to compute it again: the seat that it was found for, and what it took there.
-    + [(name, "f4") for name in ("loose_j", "band", "busy_s", "toll", "macro_busy_s", "macro_toll")]
+    + [(name, "f4") for name in ("loose_j", "strength", "busy_s", "toll", "macro_busy_s", "macro_toll")]
     + [(name, "f4") for name in ("load", "forwarded", "wait_price", "macro_wait_price", "uplink_j", "steady")]
 )
 _PRICE = np.dtype([("value", "f8"), ("cap", "f8"), ("cap_is_fresh", "i8")])
@@ -105,12 +105,17 @@ def with_macro(drop: Drop, box: Box, low: float, high: float, toll: float) -> Bo
 
 
 @loop
-def band_of(drop: Drop, box: Box, station: int, heads: int) -> float:
+def _band_of(drop: Drop, box: Box, station: int, heads: int) -> float:
     """Both tiers get the widest band that the box allows them."""
-    state = box.state[0]
-    return (
-        max(state.share_high if station == 0 else 1 - state.share_low, THETA) * drop.stations[station].band_hz / heads
-    )
+    state, own = box.state[0], drop.stations[station]
+    share = max(state.share_high if station == 0 else 1 - state.share_low, THETA)
+    return share * own.band_hz * drop.shares[own.radio, heads - 1].band
+
+
+@loop
+def strength_of(drop: Drop, box: Box, station: int, heads: int) -> float:
+    """The band times the antennas' gain. No rate falls faster than this as a station fills. It only steers."""
+    return _band_of(drop, box, station, heads) * drop.shares[drop.stations[station].radio, heads - 1].gain
 
 
 @loop
@@ -118,8 +123,9 @@ def seat_of(
     drop: Drop, box: Box, station: int, heads: int, busy_s: float, toll: float, device: int, snr_per_watt: float
 ) -> Seat:
     own, macro, state = drop.stations[station], drop.stations[0], box.state[0]
+    snr_per_watt *= drop.shares[own.radio, heads - 1].gain
     return Seat(
-        make_link(band_of(drop, box, station, heads), snr_per_watt, drop.devices[device].max_power_w),
+        make_link(_band_of(drop, box, station, heads), snr_per_watt, drop.devices[device].max_power_w),
         own.cpu_hz,
         busy_s,
         own.joule_per_cycle + toll,
@@ -134,6 +140,8 @@ def seat_of(
 def _floor_in(drop: Drop, device: Device, seat: Seat, slack_j: float, enough: float) -> Floor:
     """Forwarding is credited with relieving every task. Where it leaves few to relieve, `apart` is tighter."""
     best = Floor(-math.inf, 0.0, Use(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0)
+    if device.tasks == 0:
+        return Floor(0.0, 0.0, best.use, 1)
     for apart in (False, True):
         found = device_floor(device, Seat(*seat[:-1], apart), drop.spans, slack_j, enough)
         higher = found if found.value > best.value else best
@@ -175,7 +183,7 @@ def is_stale(drop: Drop, box: Box, case: Any, place: int, slack_j: float) -> boo
     """Whether computing the floor again may raise it by more than the slack, to where that could matter."""
     floor, state = box.floors[case.first_floor + place], box.state[0]
     device = drop.links[drop.stations[case.station].first_link + place].device
-    narrower = floor.band / band_of(drop, box, case.station, case.fewest) - 1
+    narrower = floor.strength / strength_of(drop, box, case.station, case.fewest) - 1
     longer_s = max(case.busy_low * (1 - 1e-6) - max(floor.busy_s, floor.load / drop.stations[case.station].cpu_hz), 0.0)
     gain = floor.uplink_j * (narrower if narrower > 1e-6 else 0.0) + floor.wait_price * longer_s
     gain += (
@@ -205,7 +213,7 @@ def refresh(drop: Drop, box: Box, case: Any, place: int, slack_j: float) -> None
                 _pass_on(drop, box, other, seat, found.value)
     use, state = found.use, box.state[0]
     floor.loose_j = found.loose_j if found.value > enough else min(found.loose_j, slack_j)
-    floor.band, floor.busy_s = band_of(drop, box, case.station, case.fewest), case.busy_low
+    floor.strength, floor.busy_s = strength_of(drop, box, case.station, case.fewest), case.busy_low
     floor.toll, floor.macro_busy_s, floor.macro_toll = case.toll, state.busy_low, state.toll
     floor.load, floor.forwarded, floor.uplink_j = (
         max(device.all_cycles - use.local - use.forwarded, 0.0),

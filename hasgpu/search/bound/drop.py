@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from hasgpu.backend.scalar import loop
-from hasgpu.model.scenario import Scenario
+from hasgpu.model import radio
+from hasgpu.model.scenario import NOMA, Scenario
 from hasgpu.search.bound.floor import span_stack
 from hasgpu.search.bound.tasks import Device, workroom
 
@@ -17,9 +19,10 @@ _DEVICE = np.dtype(
 )
 _STATION = np.dtype(
     [(name, "f8") for name in ("cpu_hz", "joule_per_cycle", "band_hz")]
-    + [(name, "i8") for name in ("first_link", "links")]
+    + [(name, "i8") for name in ("first_link", "links", "radio")]
 )
 _LINK = np.dtype([("device", "i8"), ("station", "i8"), ("snr_per_watt", "f8")])
+_SHARE = np.dtype([("band", "f8"), ("gain", "f8")])
 
 
 class Drop(NamedTuple):
@@ -29,6 +32,7 @@ class Drop(NamedTuple):
     stations: Any  # the last is no real one: it has the best of all small cells, and stands for the unlisted
     links: Any  # by station
     links_of: Any  # [device, rank]: its links to small cells
+    shares: Any  # [radio, heads - 1]: no device among so many or more gets more of the band, or of its gain
     backhaul_joule_per_bit: float
     ways: Any  # room to work in
     choices: Any
@@ -42,8 +46,21 @@ def _records(kind: np.dtype[Any], **fields: Any) -> Any:
     return records
 
 
+def _radios(scenario: Scenario, number: int) -> tuple[Any, Any]:
+    """Each station's row in the shares, and the shares. Interference is left out, as it can only lower a rate."""
+    antennas, row = scenario._antennas[number].cpu().unique(return_inverse=True)
+    heads = torch.arange(1, scenario.devices + 1, dtype=torch.float64)
+    whole = torch.ones(len(antennas), len(heads), dtype=torch.float64) + 1e-14  # against rounding
+    link = radio.shared(radio.Uplink(whole, whole), heads, antennas[:, None].double(), scenario.access == NOMA)
+    most = torch.stack(link).flip(-1).cummax(-1).values.flip(-1)
+    unlisted = most[:, row[1:].unique() if scenario.small_cells else row].amax(1, keepdim=True)
+    band, gain = torch.cat([most, unlisted], 1).numpy()
+    return np.append(row.numpy(), len(antennas)), _records(_SHARE, band=band, gain=gain)
+
+
 def lay_out(scenario: Scenario, number: int) -> Drop:
-    given = {name: values[number].cpu().numpy() for name, values in vars(scenario).items()}
+    given = {name: getattr(scenario, name)[number].cpu().numpy() for name in scenario.SPECS}
+    radios, shares = _radios(scenario, number)
     devices, cells, gain = scenario.devices, scenario.small_cells, given["gain"]
     cycles = given["task_bits"] * given["task_cycles_per_bit"]
     order, everyone = np.argsort(-cycles, 1, kind="stable"), np.arange(devices)
@@ -74,11 +91,13 @@ def lay_out(scenario: Scenario, number: int) -> Drop:
             band_hz=given["bandwidth_hz"] / np.where(np.arange(cells + 2), max(cells, 1), 1),
             first_link=counts.cumsum() - counts,
             links=counts,
+            radio=radios,
         ),
         _records(_LINK, device=device, station=station, snr_per_watt=gain[device, station] / given["noise_w"])[
             by_station
         ],
         np.argsort(by_station)[devices:].reshape(devices, listed),
+        shares,
         float(given["backhaul_power_w"] / given["backhaul_bps"]),
         *workroom(scenario.tasks),
         span_stack(),

@@ -4,10 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from hasgpu.backend.scalar import loop
-from hasgpu.search.bound.box import Box, band_of, is_stale, refresh
+from hasgpu.search.bound.box import Box, is_stale, refresh, strength_of
 from hasgpu.search.bound.drop import Drop
 
-_MOST_CROWDING = 0.1  # a case never overstates the band of its pick by more
+_MOST_CROWDING = 0.1  # a case never overstates the links of its pick by more
 _TRIES_BEFORE_ALL = 6  # a case whose stale floors keep coming first has all its likely ones computed
 _SCANNED_FOR_ONE_TASK = 40  # floors, in the time of pricing one task
 
@@ -153,7 +153,9 @@ def _refine(drop: Drop, box: Box, pick: Pick, places: Any, care: Care) -> bool:
         demand_of(drop, box, pick, places),
     )
     room = state.cases < len(box.cases) and state.floors + station.links <= len(box.floors)
-    crowding = band_of(drop, box, case.station, case.fewest) / band_of(drop, box, case.station, max(pick.heads, 1)) - 1
+    crowding = (
+        strength_of(drop, box, case.station, case.fewest) / strength_of(drop, box, case.station, max(pick.heads, 1)) - 1
+    )
     if (
         room
         and pick.heads > case.fewest

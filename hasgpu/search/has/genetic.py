@@ -7,10 +7,9 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.layout import INDIVIDUAL, mean, neighbours, stored
-from hasgpu.model.fitness import fitness as evaluate
 from hasgpu.model.network import Genes
 from hasgpu.search.has import operators
-from hasgpu.search.has.problem import Problem, choose, diversity, pick
+from hasgpu.search.has.problem import Problem, choose, diversity, evaluate, pick
 from hasgpu.search.history import metrics
 
 
@@ -88,7 +87,7 @@ def init(constants: Constants, individuals: Tensor) -> tuple[State, Tensor]:
     """Lines 2-7."""
     problem = constants.problem
     genes = operators.initialise(constants.key, problem, individuals)
-    fitness = evaluate(problem.network, genes)
+    fitness = evaluate(problem, genes)
     best, best_fitness = _fittest(genes, fitness)
     state = State(genes, fitness, best, best_fitness, torch.zeros_like(constants.key.row))
     return state, metrics(best_fitness, fitness, diversity(genes, problem.diagonal))
@@ -107,13 +106,13 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
     if rules.guided_mutation:
         genes = operators.mutate(guiding, genes, guided_probability(spread, rules), problem, rules.mutate_each_gene)
         genes = Genes(*map(stored, genes))
-        fitness = evaluate(problem.network, genes)
+        fitness = evaluate(problem, genes)
     genes = operators.cross(crossing, genes, stored(crossover_probability(fitness, rules)))
     genes = operators.mutate(
         mutating, genes, stored(mutation_probability(fitness, rules)), problem, rules.mutate_each_gene
     )
     genes = Genes(*map(stored, genes))
-    fitness = evaluate(problem.network, genes)
+    fitness = evaluate(problem, genes)
 
     fittest, top = _fittest(genes, fitness)
     best, best_fitness = choose(top > state.best_fitness, fittest, state.best), torch.maximum(top, state.best_fitness)

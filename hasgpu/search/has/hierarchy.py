@@ -12,13 +12,19 @@ from hasgpu.model.decision import Decision
 from hasgpu.model.network import to_decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.has import genetic, operators, swarm
-from hasgpu.search.has.problem import make_problem, rules_from
+from hasgpu.search.has.problem import decoded, make_problem, rules_from, with_blocked_links
 from hasgpu.search.settings import HAS_PARTS, SearchSettings
 
 
 def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> tuple[Decision, Tensor]:
     """The best decision, and METRICS as [drop, metric, iteration] with the first population at 0."""
-    torch_device = engine.hardware
+    torch_device, blocked = engine.hardware, with_blocked_links(scenario, settings)
+    if blocked.any() and not blocked.all():  # they run other code, and a drop's result may not depend on its batch
+        decisions, histories = zip(
+            *(has(scenario[own], settings, seed, engine) for own in (~blocked, blocked)), strict=True
+        )
+        order = blocked.int().argsort(stable=True).argsort()
+        return Decision.cat(decisions)[order], torch.cat(histories)[order.to(torch_device)]
     problem, drop = make_problem(scenario, settings, torch_device), scenario.drop.to(torch_device).view(-1, 1, 1, 1)
 
     breeding = genetic.Constants(
@@ -37,7 +43,7 @@ def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine)
     )
 
     history = torch.cat([part for part in (start[..., 0], coarse, fine) if part is not None], -1)
-    decision = exact_bounds(scenario, to_decision(swarm.global_best(particles)), settings.theta)
+    decision = exact_bounds(scenario, to_decision(decoded(problem, swarm.global_best(particles))), settings.theta)
     return decision._pinned(settings.macro_band_share), history
 
 

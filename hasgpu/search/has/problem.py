@@ -17,6 +17,8 @@ from hasgpu.backend.layout import (
     total,
     within,
 )
+from hasgpu.model import radio
+from hasgpu.model.fitness import fitness
 from hasgpu.model.network import Genes, Network, to_network
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.settings import SearchSettings
@@ -29,6 +31,12 @@ class Problem(NamedTuple):
     low: Genes
     high: Genes
     diagonal: Genes  # J of eq. 26
+    has_blocked_links: bool
+
+
+def with_blocked_links(scenario: Scenario, settings: SearchSettings) -> Tensor:
+    """For each drop."""
+    return (scenario.gain.amin((1, 2)) == 0) | (settings.macro_band_share == 0)
 
 
 def make_problem(scenario: Scenario, settings: SearchSettings, torch_device: torch.device) -> Problem:
@@ -40,10 +48,20 @@ def make_problem(scenario: Scenario, settings: SearchSettings, torch_device: tor
     theta, pinned = same(settings.theta), settings.macro_band_share
     bits = network.task_bits
     low = Genes(same(0), theta, theta, theta, theta if pinned is None else same(pinned))
-    high = Genes(same(scenario.small_cells), network.max_power_w, bits, bits, same(pinned or 1))
+    high = Genes(same(scenario.small_cells), network.max_power_w, bits, bits, same(1 if pinned is None else pinned))
     power, offloaded = (total(total(top.double().square(), TASK), IOT_DEVICE).sqrt().float() for top in high[1:3])
     diagonal = Genes(same(scenario.small_cells * scenario.devices**0.5), power, offloaded, offloaded, same(1))
-    return Problem(network, low, high, diagonal)
+    diagonal = Genes(*(torch.where(length > 0, length, 1) for length in diagonal))  # no small cells, or no tasks
+    return Problem(network, low, high, diagonal, bool(with_blocked_links(scenario, settings).any()))
+
+
+def decoded(problem: Problem, genes: Genes) -> Genes:
+    """The decisions that the genes stand for. In the paper's networks they are the genes themselves."""
+    return radio.without_blocked_bits(problem.network, genes) if problem.has_blocked_links else genes
+
+
+def evaluate(problem: Problem, genes: Genes) -> Tensor:
+    return fitness(problem.network, decoded(problem, genes))
 
 
 def rules_from(kind: type[Rules], settings: SearchSettings, torch_device: torch.device) -> Rules:

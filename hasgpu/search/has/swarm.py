@@ -7,9 +7,8 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.layout import INDIVIDUAL, mean, positions, stored
-from hasgpu.model.fitness import fitness as evaluate
 from hasgpu.model.network import Genes
-from hasgpu.search.has.problem import Problem, choose, clip, gene_numbers, pick
+from hasgpu.search.has.problem import Problem, choose, clip, evaluate, gene_numbers, pick
 from hasgpu.search.history import metrics
 
 # Eq. 50 has no bounds. These only keep beta, and its products, finite and normal in float32.
@@ -121,7 +120,7 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
     searching = stored(is_best & rules.best_particle_search)
     position, velocity = fly(streams.fold(constants.key, iteration), state, leader, searching, constants)
     position = Genes(*map(stored, position))
-    fitness = evaluate(problem.network, position)
+    fitness = evaluate(problem, position)
 
     personal = choose(fitness > state.personal_fitness, position, state.personal)
     personal_fitness = torch.maximum(fitness, state.personal_fitness)

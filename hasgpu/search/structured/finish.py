@@ -1,13 +1,14 @@
 """From the best plan in float32 to the decision that is returned."""
 
 import dataclasses
+import functools
 
 import torch
 
 from hasgpu.backend.layout import map_tensors, over_tasks, within
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
-from hasgpu.model.constraints import exact_bounds
+from hasgpu.model.constraints import exact_bounds, least_bits
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import Genes, to_decision, to_genes, to_network
 from hasgpu.model.outcome import cost_of
@@ -18,12 +19,13 @@ from hasgpu.search.structured.plans import Plan
 from hasgpu.search.structured.response import slowest_upload, top_power
 
 _MARGIN = 1e-9  # inside a deadline: far above float64 rounding, and far below what shows in a cost
+_MOST_PASSES = 12  # over NOMA's interference; as many as a station has devices are exact
 
 
 def _lifted(scenario: Scenario, decision: Decision, settings: SearchSettings) -> Decision:
     """With eq. 16's floor on the bits. With exact zeros, only on those that are sent."""
-    floor = settings.theta * (scenario.task_bits > 0).double()
-    bits = {name: getattr(decision, name) for name in ("offloaded_bits", "forwarded_bits")}
+    floor = least_bits(scenario, decision, settings.theta)
+    bits = {name: getattr(decision, name) * (floor > 0) for name in ("offloaded_bits", "forwarded_bits")}
     bits = {name: torch.where((v == 0) & settings.exact_zeros, 0, torch.maximum(v, floor)) for name, v in bits.items()}
     return dataclasses.replace(decision, power_w=decision.power_w.clamp(min=settings.theta), **bits)
 
@@ -33,9 +35,16 @@ def _with_least_power(scenario: Scenario, decision: Decision, theta: float) -> D
     network, genes = to_network(scenario, torch.float64, hardware), to_genes(decision, torch.float64, hardware)
     routes = model.route(network, genes.station == 0, genes.offloaded_bits, genes.forwarded_bits)
     head_count, met = model.servers(network, genes.station, routes)
-    link = radio.uplink(network, genes.station, head_count, genes.macro_band_share)
-    power_w = radio.power_for(link, slowest_upload(network, routes, met, _MARGIN, passes=scenario.tasks))
-    power_w = within(torch.where(over_tasks(routes.offloaded_bits) > 0, power_w, 0), theta, top_power(network, link))
+    per_bit_s, top = (
+        slowest_upload(network, routes, met, _MARGIN, scenario.tasks),
+        functools.partial(top_power, network),
+    )
+    passes = min(scenario.devices, _MOST_PASSES)
+    link = radio.uplink_at_rates(
+        network, genes.station, head_count, genes.macro_band_share, lambda: per_bit_s, top, passes
+    )
+    power_w = radio.power_for(link, per_bit_s)
+    power_w = within(torch.where(over_tasks(routes.offloaded_bits) > 0, power_w, 0), theta, top(link))
     return to_decision(genes._replace(power_w=power_w.clamp(min=theta)))
 
 

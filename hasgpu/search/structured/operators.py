@@ -12,7 +12,7 @@ from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, take
 from hasgpu.model.network import Network
 from hasgpu.search.structured import association, lines, plans, polish, table, trials
 from hasgpu.search.structured.plans import Constants, Plan, Scored
-from hasgpu.search.structured.response import Seat, Split
+from hasgpu.search.structured.response import Seat, Split, behind_seats
 from hasgpu.search.structured.trials import Licence
 from hasgpu.search.structured.tuning import ANNEALING, ROUNDS, Effort
 
@@ -50,7 +50,7 @@ def _polished(
 
 def respond(search: Search, plan: Plan, licence: Licence, restart: bool = False) -> polish.State:
     """Each device looks for a better split in its seat. With `restart`, also far from the one that it has."""
-    network, engine = search.constants.network, search.engine
+    network, engine = behind_seats(search.constants.network), search.engine
     seat, state = engine.call(_seated, search.constants, plan, licence)
     if restart:
         seated = lines.Seated(network, seat, plan.split.forwarded_share)

@@ -1,5 +1,6 @@
 """Whole decisions, one in each lane of the individual axis, and the seats that they give their devices."""
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +25,17 @@ from hasgpu.model.decision import THETA
 from hasgpu.model.fitness import Servers
 from hasgpu.model.network import Network, at_station
 from hasgpu.model.radio import Uplink
-from hasgpu.search.structured.response import Seat, Split, own_busy_times, respond, routes_of, top_power, value_of_time
+from hasgpu.search.structured.response import (
+    Seat,
+    Split,
+    deadline_pace,
+    own_busy_times,
+    respond,
+    routes_of,
+    top_power,
+    value_of_time,
+)
+from hasgpu.search.structured.tuning import POLISH
 
 
 class Constants(NamedTuple):
@@ -76,7 +87,7 @@ def seat_at(network: Network, least_bits: Tensor, station: Tensor, link: Uplink)
         link=Uplink(link.band_hz, link.snr_per_watt + zero),
         top_power_w=power_w + zero,
         fastest_s_per_bit=radio.seconds_per_bit(link, power_w),
-        least_bits=least_bits,
+        least_bits=torch.where(radio.is_blocked(link), 0, least_bits),
         small_cell_s_per_cycle=at_station(network.small_cell_s_per_cycle, station) + zero,
         small_cell_joule_per_cycle=at_station(network.small_cell_joule_per_cycle, station) + zero,
         queues=Servers(zero, zero),
@@ -94,12 +105,16 @@ def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
     network = constants.network
     routes = routes_of(network, plan.station == 0, constants.least_bits, plan.split)
     head_count, met = model.servers(network, plan.station, routes)
-    seat = seat_at(
+    link = radio.uplink_at_rates(
         network,
-        constants.least_bits,
         plan.station,
-        radio.uplink(network, plan.station, head_count, plan.macro_band_share),
+        head_count,
+        plan.macro_band_share,
+        lambda: deadline_pace(network, routes, met),
+        functools.partial(top_power, network),
+        POLISH.interference_passes,
     )
+    seat = seat_at(network, constants.least_bits, plan.station, link)
     own = own_busy_times(network, seat.small_cell_s_per_cycle, routes)
     return seat._replace(queues=Servers(*map(_of_others, met, own)))
 

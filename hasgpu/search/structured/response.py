@@ -29,7 +29,7 @@ class Seat(NamedTuple):
     link: Uplink
     top_power_w: Tensor  # the most that it should spend, even when late
     fastest_s_per_bit: Tensor
-    least_bits: Tensor  # theta, or 0 with exact zeros
+    least_bits: Tensor  # theta, or 0 with exact zeros or on a blocked link
     small_cell_s_per_cycle: Tensor
     small_cell_joule_per_cycle: Tensor
     queues: Servers  # the others' part of the busy times
@@ -43,6 +43,11 @@ class Response(NamedTuple):
     per_bit_s: Tensor
     costs: Costs
     priced: Tensor  # the device's own cost, and its tolls
+
+
+def behind_seats(network: Network) -> Network:
+    """Without the radio, which a seat's link has in it, so that one kernel serves every radio."""
+    return network._replace(antennas=None, decoding_rank=None)
 
 
 def top_power(network: Network, link: Uplink) -> Tensor:
@@ -88,11 +93,16 @@ def slowest_upload(network: Network, routes: Routes, met: Servers, margin: float
     return at_most(per_bit_s, saturation(per_bit_s.dtype))
 
 
+def deadline_pace(network: Network, routes: Routes, met: Servers) -> Tensor:
+    """The slowest upload that the search allows itself in float32."""
+    return slowest_upload(network, routes, met, POLISH.margin, min(routes.local_bits.shape[TASK] - 1, _NEWTON_PASSES))
+
+
 def respond(network: Network, seat: Seat, split: Split) -> Response:
     """Energy per bit rises with power, so the best power is the least that meets the deadline."""
     routes = routes_of(network, seat.on_macro, seat.least_bits, split)
-    met, passes = _meets(network, seat, routes), min(routes.local_bits.shape[TASK] - 1, _NEWTON_PASSES)
-    per_bit_s = stored(at_least(slowest_upload(network, routes, met, POLISH.margin, passes), seat.fastest_s_per_bit))
+    met = _meets(network, seat, routes)
+    per_bit_s = stored(at_least(deadline_pace(network, routes, met), seat.fastest_s_per_bit))
     power_w = within(radio.power_for(seat.link, per_bit_s), THETA, seat.top_power_w)
     aiming = network._replace(deadline_s=network.deadline_s * (1 - POLISH.margin / 2))
     costs = model.costs_given(aiming, routes, met, power_w, per_bit_s, seat.small_cell_joule_per_cycle)

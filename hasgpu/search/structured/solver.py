@@ -33,7 +33,10 @@ class State(NamedTuple):
 
 
 def _candidates(network: Network, small_cells: int) -> Tensor:
-    gain = network.snr_per_watt.view(len(network.deadline_s), -1, network.stations)[..., 1:]
+    gain = network.snr_per_watt.view(len(network.deadline_s), -1, network.stations)
+    if network.antennas is not None:
+        gain = radio.shared(radio.Uplink(gain, gain), gain.new_ones(()), network.antennas[..., 0], False).snr_per_watt
+    gain = gain[..., 1:]
     # In slices, as sorting takes several times the memory of the gains.
     strongest = torch.cat(
         [part.sort(dim=-1, descending=True, stable=True).indices[..., :small_cells] + 1 for part in gain.split(512, 1)],
@@ -52,7 +55,7 @@ def _constants(
         torch.full_like(network.bandwidth_hz, 0 if settings.exact_zeros else settings.theta),
         torch.full_like(network.bandwidth_hz, shares[0]),
         torch.full_like(network.bandwidth_hz, shares[1]),
-        _candidates(network, effort.small_cells),
+        _candidates(network, min(effort.small_cells, scenario.small_cells)),
         torch.arange(effort.lanes, device=hardware).repeat(len(scenario), 1, 1, 1),
         streams.make_key(seed, "structured", scenario.drop.to(hardware).view(-1, 1, 1, 1)),
     )

@@ -14,7 +14,7 @@ from hasgpu.model.network import PER_DEVICE, Network
 from hasgpu.model.radio import Uplink
 from hasgpu.search.structured import lines
 from hasgpu.search.structured.plans import Constants, Plan, seat_at
-from hasgpu.search.structured.response import routes_of
+from hasgpu.search.structured.response import behind_seats, routes_of
 from hasgpu.search.structured.tuning import COUNTS
 
 
@@ -74,8 +74,9 @@ def seat_entries(constants: Constants, plan: Plan, rows: Entries) -> lines.Seate
 
     station = take(of_row(constants.candidates), TASK, rows.option)
     gain = take(of_row(radio.of_link(network.snr_per_watt, network, constants.candidates)), TASK, rows.option)
-    link = Uplink(radio.station_band(network, station, plan.macro_band_share) / rows.head_count, gain)
-    wide: Network = network._replace(**{name: of_row(getattr(network, name)) for name in PER_DEVICE})
+    alone = Uplink(radio.station_band(network, station, plan.macro_band_share), gain)
+    link = radio.typical_uplink(network, station, alone, rows.head_count)
+    wide: Network = behind_seats(network)._replace(**{name: of_row(getattr(network, name)) for name in PER_DEVICE})
     seat, others = seat_at(wide, constants.least_bits, station, link), rows.head_count - 1
     # Where theta is forwarded, a small cell's device waits for the macro cell as it is now.
     busy_s = mean(load * on_macro, IOT_DEVICE) * load.shape[IOT_DEVICE] * network.macro_s_per_cycle

@@ -83,6 +83,7 @@ class Polish:
     whole_share: float = 0.3  # forward nothing; as many forward everything
     margin: float = 2e-5  # inside a deadline, so that float32 rounding does not miss it
     binding: float = 0.005  # a latency within this share of the deadline is at it
+    interference_passes: int = 2  # under NOMA: fewer overstate what devices at top power do to the others
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,144 @@
+"""One numeric array out of a .npy, .npz or .mat file. Its size is known before it is read, and nothing is unpickled."""
+
+import contextlib
+import functools
+import math
+import zipfile
+from collections.abc import Callable, Iterator
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from hasgpu import limits
+from hasgpu.errors import InputError, first_line, naming, shown
+from hasgpu.files import storage
+
+Array = np.ndarray[Any, Any]
+
+_MATLAB_NUMBERS = {
+    "double",
+    "single",
+    "sparse",
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
+}
+
+
+class _Entry(NamedTuple):
+    shape: tuple[int, ...]
+    other_kind: str  # what it is, if not numbers
+    read: Callable[[], Array]
+
+
+def _npy(opened: Callable[[], IO[bytes]]) -> _Entry:
+    formats: Any = np.lib.format
+    header = formats.read_array_header_1_0 if formats.read_magic(file := opened()) == (1, 0) else None
+    shape, _, dtype = (header or formats.read_array_header_2_0)(file)
+    kind = "" if dtype.kind in "iufc" else "pickled Python objects" if dtype.hasobject else str(dtype)
+    return _Entry(shape, kind, lambda: formats.read_array(opened(), allow_pickle=False))
+
+
+def _mat(file: IO[bytes]) -> dict[str, _Entry]:
+    import scipy.io
+    import scipy.sparse
+
+    def read(name: str) -> Array:
+        values = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
+        return np.asarray(values.toarray() if scipy.sparse.issparse(values) else values)
+
+    return {
+        name: _Entry(shape, "" if kind in _MATLAB_NUMBERS else kind, functools.partial(read, name))
+        for name, shape, kind in scipy.io.whosmat(file)
+    }
+
+
+def _hdf5(file: Any, from_matlab: bool) -> dict[str, _Entry]:
+    """MATLAB's version 7.3 stores the axes in reverse, and a complex number as a record."""
+    entries, way = {}, -1 if from_matlab else 1
+
+    def read(item: Any) -> Array:
+        values = item[()]
+        values = np.asarray(values["real"] + 1j * values["imag"] if values.dtype.names else values)
+        return values.T if from_matlab else values
+
+    def visit(name: str, item: Any) -> None:
+        if hasattr(item, "dtype") and getattr(item, "shape", None) is not None and not name.startswith("#"):
+            kind = item.attrs.get("MATLAB_class", "double")
+            kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+            if item.external or item.is_virtual:
+                kind = "data in other files"
+            elif "MATLAB_sparse" in item.parent.attrs or item.attrs.get("MATLAB_empty"):
+                kind = "empty, or part of a sparse matrix"
+            elif kind in _MATLAB_NUMBERS:
+                kind = "" if item.dtype.kind in "iufc" or item.dtype.names == ("real", "imag") else str(item.dtype)
+            entries[name.replace("/", ".")] = _Entry(item.shape[::way], kind, functools.partial(read, item))
+
+    file.visititems(visit)
+    return entries
+
+
+@contextlib.contextmanager
+def _entries(file: IO[bytes]) -> Iterator[dict[str, _Entry]]:
+    """By what the file holds, whatever its name says."""
+    start = file.read(520)
+
+    def rewound() -> IO[bytes]:
+        file.seek(0)
+        return file
+
+    if start.startswith(b"\x93NUMPY"):
+        yield {"": _npy(rewound)}
+    elif start.startswith(b"PK"):
+        with zipfile.ZipFile(file) as archive:
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            yield {name.removesuffix(".npy"): _npy(functools.partial(archive.open, name)) for name in names}
+    elif b"\x89HDF" in (start[:4], start[512:516]):
+        import h5py
+
+        with h5py.File(rewound(), "r") as opened:
+            yield _hdf5(opened, start.startswith(b"MATLAB"))
+    elif start.startswith(b"# Created by Octave"):
+        raise InputError("this is Octave's text format. Save it with save('-v7', ...).")
+    elif start.startswith(b"\x80"):
+        raise InputError("this is a pickle, which could run code when it is read. Save the array with numpy.save.")
+    else:
+        yield _mat(rewound())
+
+
+def _chosen(entries: dict[str, _Entry], variable: str | None) -> _Entry:
+    arrays = [entry for entry in entries.values() if not entry.other_kind]
+    arrays = [entry for entry in arrays if math.prod(entry.shape) > 1] or arrays
+    held = ", ".join(
+        f"{name or 'an array'} {list(entry.shape)}" + f" ({entry.other_kind})" * bool(entry.other_kind)
+        for name, entry in entries.items()
+    )
+    if variable is None and len(arrays) > 1:
+        raise InputError(f"it holds {len(arrays)} arrays. Set scenario.variable to one of: {held}.")
+    if variable is not None and variable not in entries:
+        remedy = "a .npy file has no names, so leave it null" if "" in entries else f"the file holds: {held}"
+        raise InputError(f"scenario.variable is {shown(variable)}; {remedy}.")
+    if not arrays or (variable is not None and entries[variable].other_kind):
+        raise InputError(
+            f"scenario.variable must be a plain array of numbers, and the file holds: {held or 'nothing'}. Nothing is"
+            " unpickled, and a struct or cell is not opened: save the array on its own."
+        )
+    return arrays[0] if variable is None else entries[variable]
+
+
+def read_array(path: storage.PathLike, variable: str | None) -> Array:
+    with storage.opened(path) as file, naming(path):
+        try:
+            with _entries(file) as entries:
+                entry = _chosen(entries, variable)
+                if math.prod(entry.shape) > limits.ARRAY_VALUES:
+                    raise InputError(
+                        f"the array has the shape {list(entry.shape)}, and the limit is {limits.ARRAY_VALUES:,} values."
+                        " Save fewer drops, and give that file as scenario.gains."
+                    )
+                return entry.read()
+        except InputError:
+            raise
+        except Exception as error:  # the three libraries have no common type for a damaged file
+            raise InputError(
+                f"scenario.gains must be a .mat, .npy or .npz file, and this is none, or is damaged"
+                f" ({first_line(error)})."
+            ) from None

@@ -1,0 +1,1 @@
+"""Files of base stations and users, as regulators and map tools publish them."""

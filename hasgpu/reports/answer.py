@@ -1,0 +1,69 @@
+"""The few sentences that a report leads with."""
+
+import math
+
+import pandas as pd
+
+from hasgpu.reports import tables
+from hasgpu.reports.results import Results
+from hasgpu.reports.statistics import LEVEL
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%" if share < 0.99 else "99% or more"
+
+
+def _span(shares: pd.Series) -> str:
+    return " to ".join(dict.fromkeys(map(_percent, (shares.min(), shares.max()))))
+
+
+def _headline(winners: pd.Series, solvers: int) -> str:
+    counts = winners.value_counts()
+    if solvers == 1:
+        return f"{counts.index[0]} is the only solver in this run."
+    if len(counts) == 1:
+        return f"{counts.index[0]} costs least" + (f" at all {len(winners)} points." if len(winners) > 1 else ".")
+    others = ", ".join(f"{solver} at {count}" for solver, count in counts.iloc[1:].items())
+    return f"{counts.index[0]} costs least at {counts.iloc[0]} of {len(winners)} points; {others}."
+
+
+def _margin(results: Results, ranked: pd.DataFrame, comparisons: pd.DataFrame) -> str:
+    """At one point, from its rows of the summary by rising cost."""
+    best, *rivals = ranked.to_dict("records")
+    place = f"At {tables.point_label(results, best['point'])}, " * bool(results.axes)
+    said = f"{place}{best['solver']} costs {tables.with_interval(best, 'cost')} J"
+    if not rivals:
+        return f"{said}."
+    rival, saving = rivals[0], 1 - best["cost_mean"] / (rivals[0]["cost_mean"] or math.inf)
+    if best["cost_mean"] == rival["cost_mean"]:
+        return f"{said}, the same as {rival['solver']}."
+    pair = comparisons[["solver", "rival"]].isin([best["solver"], rival["solver"]]).all(axis=1)
+    decided = (comparisons[pair & (comparisons["point"] == best["point"])]["holm_p"] < LEVEL).any()
+    said += (
+        f": {_percent(saving)} less than the next best, {rival['solver']} ({tables.with_interval(rival, 'cost')} J)."
+    )
+    return said + " These drops are too few, or too close, to be sure of that order." * (not decided)
+
+
+def answer(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, gaps: pd.DataFrame) -> list[str]:
+    """Who wins, by how much, and how near the optimum that is proven to be. The first is the headline."""
+    if summary.empty:
+        return ["No batch has finished."]
+    ranked = summary.sort_values(["point", "cost_mean"], kind="stable")
+    costs = ranked.groupby("point")["cost_mean"]
+    sentences = [
+        _headline(ranked.groupby("point")["solver"].first(), summary["solver"].nunique()),
+        _margin(results, ranked[ranked["point"] == ranked["point"].max()], comparisons),
+    ]
+    savings = costs.apply(
+        lambda own: 1 - own.iloc[0] / own.iloc[1] if len(own) > 1 and own.iloc[1] else math.nan
+    ).dropna()
+    if len(savings) > 1:
+        sentences.append(f"Over the sweep, the best costs {_span(savings)} less than the next best.")
+    if gaps.empty:
+        return [*sentences, "No gap to the optimum is proven. Add lower_bound=true to this run for that."]
+    return [
+        *sentences,
+        f"Its proven gap is {_span(gaps['mean'])} on average, and {_percent(gaps['worst'].max())} in the worst drop:"
+        " no decision saves more than that.",
+    ]
