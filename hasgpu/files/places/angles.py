@@ -16,10 +16,10 @@ log = logging.getLogger(__name__)
 _SAME_PLACE_DEG = 0.02  # two spellings of one position: one may be rounded to minutes, or in an older datum
 _OTHER = {LATITUDE: LONGITUDE, LONGITUDE: LATITUDE}
 _SIDES = {
-    LATITUDE: {"n": r"n|n[ew]|north|nord|norte|noord|\+1?|1|北緯?", "s": r"s|s[ew]|south|s[uü]d|su[rl]|zuid|-1?|南緯?"},
+    LATITUDE: {"n": r"n|n[ew]|north|nord|norte|noord|北緯?", "s": r"s|s[ew]|south|s[uü]d|su[rl]|zuid|南緯?"},
     LONGITUDE: {
-        "e": r"e|[ns]e|east|este?|l|leste|oo?st|\+1?|1|東経?",
-        "w": r"w|[ns]w|west|ouest|oeste|ovest|-1?|西経?",
+        "e": r"e|[ns]e|east|este?|l|leste|oo?st|東経?",
+        "w": r"w|[ns]w|west|ouest|oeste|ovest|西経?",
         "o": "o",  # Ost is east, and ouest is west
     },
 }
@@ -45,7 +45,9 @@ class Sheet(NamedTuple):
         return sum(bool(holds(text)) for text in values) > 0.5 * len(values)
 
 
-def _side_in(text: str, axis: str) -> str:
+def _side_in(text: str, axis: str, signs: bool = False) -> str:
+    if signs and re.fullmatch("[-+]|[-+]?1", text):
+        return list(_SIDES[axis])[text[0] == "-"]
     return next((side for side, pattern in _SIDES[axis].items() if re.fullmatch(pattern, text.rstrip("."))), "")
 
 
@@ -58,6 +60,7 @@ class Angle(NamedTuple):
     default_side: str = ""  # by the column's name
     side_of_o: str = ""
     needs_side: bool = False
+    signs: bool = False  # the hemisphere is + or -
 
     @property
     def places(self) -> list[int]:
@@ -77,9 +80,9 @@ class Angle(NamedTuple):
             text = "-" * any(part.startswith("-") for part in parts) + " ".join(part.lstrip("-") for part in parts)
         if coordinates.names_hemisphere(text):
             return text
-        if is_absent(side):
+        letter = _side_in(side, self.axis, self.signs)
+        if not letter and is_absent(side):
             return "" if self.needs_side and not text.startswith("-") else f"{text} {self.default_side}".strip()
-        letter = _side_in(side, self.axis)
         return f"{text} {self.side_of_o or side if letter == 'o' else letter or side}"
 
 
@@ -110,17 +113,16 @@ def _side_columns(sheet: Sheet, angle: Angle) -> list[tuple[bool, int]]:
     """Those that hold hemispheres, the likeliest first, and whether the name says so too."""
     found = []
     for place, column in enumerate(sheet.columns):
-        named = column.part == SIDE or column.axis == angle.axis or not column.words
+        of_something_else = not column.plain and {"dir", "direction", "ref"} & set(column.words)  # as an antenna's is
+        named = (column.part == SIDE and not of_something_else) or column.axis == angle.axis or not column.words
         distance = min(abs(place - own) for own in angle.places)
         if not distance or not (distance == 1 or (named and column.words)) or column.axis == _OTHER[angle.axis]:
             continue
         values = sheet.values(place)
-        signs = all(re.fullmatch(r"[-+]?1?|[ns][ew]", text) for text in values)
-        wanted = column.part == SIDE and (
-            column.axis or not {"dir", "direction", "ref"} & set(column.words) or distance == 1
-        )
-        sides = sum(bool(_side_in(text, angle.axis)) for text in values)
-        if sides > 0.8 * len(values) and (wanted or not signs):
+        letters = sum(bool(_side_in(text, angle.axis)) for text in values) > 0.8 * len(values)
+        bearings = column.part != SIDE and all(re.fullmatch("[ns][ew]", text) for text in values)
+        signs = "sign" in column.words and (column.axis == angle.axis or distance == 1)
+        if signs or (letters and not bearings):
             found.append((not named, column.axis != angle.axis, distance, place))
     return [(not unnamed, place) for unnamed, *_, place in sorted(found)]
 
@@ -135,7 +137,9 @@ def _with_side(sheet: Sheet, angle: Angle, place: int) -> Angle:
             f"{shown(sheet.names[place])} holds O, which is east in German and west in French and Spanish. Name the"
             " column E/O if it is west, or O/W if it is east."
         )
-    return angle._replace(side=place, side_of_o="e" if east else "w", needs_side=bool(sides & {"s", "w", "o"}))
+    signs = "sign" in sheet.columns[place].words
+    needs_side = bool(sides & {"s", "w", "o"}) and not signs
+    return angle._replace(side=place, side_of_o="e" if east else "w", needs_side=needs_side, signs=signs)
 
 
 def spellings(sheet: Sheet, places: list[list[int]]) -> list[list[Angle]]:

@@ -28,7 +28,7 @@ def _above_a_position(table: Table, row: list[str], above: dict[int, tuple[int, 
     """`above` has, for each column, the last row in which it held a name."""
     for place, text in enumerate(map(coordinates.tidy, row)):
         number, header = above.get(place, (0, []))
-        unsplit = len(header) == 1 and table.delimiter != "," and re.search(r"[,;\t|]", header[0])
+        unsplit = len(header) == 1 and set(header[0]) & set(",;\t|") - {table.delimiter}
         if header and not unsplit and forms.holds_both(header[place], text, alone=len(header) == 1):
             return Header(table, number, header, by_name=False)
     return None
