@@ -6,9 +6,11 @@ import random
 import exhaustive
 import pytest
 import torch
-from helpers import cost, instance, random_decision, uneven
+from helpers import cost, instance, random_decision, uneven, with_radio
 
 import hasgpu
+from hasgpu.search.bound.drop import lay_out
+from hasgpu.search.bound.pool import pooled_bound
 
 
 def extreme(seed, devices, small_cells, tasks):
@@ -77,3 +79,22 @@ def test_small_cells_that_list_only_some_devices(monkeypatch):
     found = cost(scenario, hasgpu.solve(scenario, "structured", compile=True).decision)
     monkeypatch.setattr("hasgpu.search.bound.drop._LISTED", 1)
     assert (hasgpu.lower_bound(scenario) <= found).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_pool_of_band_lies_below_the_enumerated_optimum(seed):
+    scenario = uneven(400 + seed, 1, 3, 2, 1) if seed < 4 else extreme(seed, 3, 2, 1)
+    scenario, pin = with_radio(scenario, ["paper", "antennas", "noma"][seed % 3], seed), [None, 0.3][seed % 2]
+    bound, _ = pooled_bound(lay_out(scenario, 0), (0, 1) if pin is None else (pin, pin), lambda _: None)
+    optimum = exhaustive.optimum(scenario, 100, floor=0, pinned=pin)
+    assert (0.3 * optimum if seed < 4 else 0) <= bound <= optimum * (1 + 1e-9)
+
+
+def test_a_large_crowd_and_links_too_weak_to_use_get_a_useful_bound():
+    crowd = hasgpu.draw_scenarios(devices=300, small_cells=20, tasks=2, bandwidth_hz=4e6)
+    found = cost(crowd, hasgpu.solve(crowd, "structured").decision)
+    assert 0.8 * found < hasgpu.lower_bound(crowd) <= found
+    for gain in (1e-22, 1e-40, 0):
+        alone = dataclasses.replace(hasgpu.draw_scenarios(devices=2, small_cells=1, tasks=1), gain=gain)
+        local = cost(alone, hasgpu.solve(alone, "cmt").decision)
+        assert 0.99 * local < hasgpu.lower_bound(alone) <= local

@@ -168,6 +168,11 @@ def test_inductor_through_the_private_api_for_every_size_that_32_bits_index(own_
         inductor.generate(signature_of(call), CPU)
 
 
+def test_inductor_still_asks_where_gpu_check_answers():
+    interface, worker = torch_private.who_answers_for_the_gpu()
+    assert callable(interface.get_compute_capability) and callable(worker.get_device_properties)
+
+
 @pytest.mark.parametrize(
     ("built", "driver", "capability", "said"),
     [
@@ -206,8 +211,9 @@ def test_cuda_draws_the_same_random_numbers():
 @pytest.mark.gpu
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("solver", ["has", "hgp", "structured"])
-def test_cuda_agrees_with_the_cpu_and_repeats_itself(solver, compiled):
-    scenario, short = hasgpu.draw_scenarios(3, devices=10), SHORT | {"ga_iterations": 20, "pso_iterations": 20}
+@pytest.mark.parametrize("radio", [{}, {"macro_antennas": 8}, {"access": "noma"}], ids=str)
+def test_cuda_agrees_with_the_cpu_and_repeats_itself(radio, solver, compiled):
+    scenario, short = hasgpu.draw_scenarios(3, devices=10, **radio), SHORT | {"ga_iterations": 20, "pso_iterations": 20}
     on_cpu, first, second = (
         hasgpu.solve(scenario, solver, device=device, compile=compiled and device == "cuda", **short).decision
         for device in ("cpu", "cuda", "cuda")

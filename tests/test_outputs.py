@@ -73,7 +73,8 @@ def test_tensorboard_reads_the_events_back(swept):
         for name in ("3_devices=6,tasks=2/has", "3_devices=6,tasks=2/hgp", "figures")
     )
     steps = {tag: [event.step for event in has.Scalars(tag)] for tag in has.Tags()["scalars"]}
-    assert steps["fitness/best"] == steps["fitness/mean"] == list(range(9))
+    assert steps["fitness/best"] == steps["fitness/mean"] == steps["fitness/median"] == list(range(9))
+    assert min(steps) == "convergence/best_cost" < "figures" and steps[min(steps)] == list(range(9))
     assert steps["search/diversity"] == [0, 1, 2, 3, 4] and steps["search/beta"] == steps["search/inertia"] == [
         5,
         6,
@@ -166,3 +167,14 @@ def test_the_wheel_runs_the_density_sweep():
     assert installed["PYTHONPATH"] in command("hasgpu.run", "--info", "searchpath", env=installed)
     command("hasgpu.run", *SMALL, "+sweep=density", env=installed)
     assert list(Path("outputs/density").glob("*/report.html"))
+
+
+def test_the_report_leads_with_the_answer(swept):
+    page, summary = (swept / "report.html").read_text(), rows(swept / "summary.csv")
+    lead = page[page.index("<h1>") : page.index("<nav>")]
+    last = [row for row in summary if row["devices"] == summary[-1]["devices"]]
+    best, rival = sorted(last, key=lambda row: float(row["cost_mean"]))[:2]
+    saving = float(re.search(rf"([0-9.e-]+)% less than the next best, {rival['solver']} ", lead)[1])
+    assert saving == pytest.approx(100 * (1 - float(best["cost_mean"]) / float(rival["cost_mean"])), rel=0.06)
+    assert f"{best['solver']} costs least" in lead and "proven gap is" in lead
+    assert lead.count("<figure") == 1 and 'class="cost_vs_devices"' in lead and "<table" not in lead

@@ -3,7 +3,7 @@
 import importlib.metadata
 from pathlib import Path
 
-from experiments.benchmark import commands, parts, quality
+from experiments.benchmark import commands, parts, quality, radios
 from experiments.options import from_command_line
 from hasgpu import InputError, console
 from hasgpu.backend import allowance, hardware
@@ -16,6 +16,7 @@ _PARTS = {
     "against": commands.against,
     "peers": parts.peers,
     "growth": parts.growth,
+    "radios": radios.radios,
     "quality": quality.quality,
     "size": parts.size,
 }

@@ -30,7 +30,7 @@ class Contender:
     kind: str  # a solver, fitness, bound, or a peer
     drops: int
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    size: dict[str, int] = dataclasses.field(default_factory=dict)
+    size: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def evaluations(iterations: int) -> int:

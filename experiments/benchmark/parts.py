@@ -26,7 +26,7 @@ log = logging.getLogger("hasgpu.benchmark")
 class Options:
     device: str = "auto"
     parts: list[str] = dataclasses.field(
-        default_factory=lambda: ["against", "peers", "growth", "quality", "size", "memory"]
+        default_factory=lambda: ["against", "peers", "growth", "radios", "quality", "size", "memory"]
     )
     drops: int = 16
     iterations: int = 200  # of each phase of HAS; all others get as many evaluations
@@ -41,11 +41,11 @@ def markdown(rows: list[dict[str, Any]]) -> str:
     return tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)
 
 
-def _spread(values: pd.Series, form: str) -> str:
+def spread(values: pd.Series, form: str) -> str:
     return f"{values.median():{form}} ({values.min():{form}} to {values.max():{form}})"
 
 
-def _race(contenders: list[Contender], options: Options, name: str, shorter: tuple[int, ...] = ()) -> pd.DataFrame:
+def race(contenders: list[Contender], options: Options, name: str, shorter: tuple[int, ...] = ()) -> pd.DataFrame:
     """Contenders take turns, so that a slow spell of the machine falls on all alike."""
     processes, runs = [Process(contender, options.device) for contender in contenders], []
     stages = [
@@ -95,7 +95,7 @@ def peers(options: Options) -> str:
         ("pymoo GA", "pymoo", {}),
     ]
     contenders = [Contender(name, kind, options.drops, settings) for name, kind, settings in entries]
-    runs = _race(contenders, options, "peers", (max(options.iterations // 16, 2), max(options.iterations // 4, 3)))
+    runs = race(contenders, options, "peers", (max(options.iterations // 16, 2), max(options.iterations // 4, 3)))
     bound = hasgpu.lower_bound(hasgpu.draw_scenarios(options.drops)).mean().item()
     _plot_cost_against_time(runs, bound, Path(options.output_dir))
     timed, start = runs[runs["stage"] == "timed"], runs[runs["stage"] == "start"].set_index("name")["seconds"]
@@ -103,7 +103,7 @@ def peers(options: Options) -> str:
     rows = [
         {
             "": name,
-            "1000 evaluations/s": "" if "structured" in str(name) else _spread(own["rate"] / 1e3, ".1f"),
+            "1000 evaluations/s": "" if "structured" in str(name) else spread(own["rate"] / 1e3, ".1f"),
             "has is faster by": "" if "structured" in str(name) else f"{ours / own['rate'].median():.3g}",
             "s for each drop": f"{(own['seconds'] / own['drops']).median():.3f}",
             "cost (J)": "" if own["cost"].isna().all() else f"{own['cost'].median():.2f}",
@@ -122,13 +122,13 @@ def growth(options: Options) -> str:
         Contender("10 tasks", "has", options.drops, size={"tasks": 10}),
         Contender("ten times the drops", "has", 10 * options.drops),
     ]
-    timed = _race(contenders, options, "growth").query("stage == 'timed'")
+    timed = race(contenders, options, "growth").query("stage == 'timed'")
     base = timed[timed["name"] == contenders[0].name]["seconds"].median()
     return markdown(
         [
             {
                 "": name,
-                "seconds": _spread(own["seconds"], ".2f"),
+                "seconds": spread(own["seconds"], ".2f"),
                 "ratio": f"{own['seconds'].median() / base:.1f}",
                 "peak MB": f"{own['peak_mb'].max():.0f}",
             }
@@ -145,7 +145,7 @@ def size(options: Options) -> str:
         for devices in (1000, 10_000)
     ]
     timed = (
-        _race(contenders, dataclasses.replace(options, repeats=1), "size").query("stage == 'timed'").to_dict("records")
+        race(contenders, dataclasses.replace(options, repeats=1), "size").query("stage == 'timed'").to_dict("records")
     )
     return markdown(
         [

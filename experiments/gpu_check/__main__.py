@@ -3,6 +3,7 @@
 It needs a CUDA build of torch and no GPU. It says nothing of CUDA graphs, memory or speed.
 """
 
+import dataclasses
 import os
 import pickle
 import subprocess
@@ -10,6 +11,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -25,24 +27,33 @@ from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import SEARCHES
 
 
-def every_call() -> dict[Signature, Call]:
-    """On a scenario that is hard enough for `structured` to use all its steps."""
-    scenario, rehearsal = (
-        hasgpu.draw_scenarios(2, devices=6, small_cells=4, deadline_s=[0.2, 0.5]),
-        Rehearsal(torch.device("cpu")),
-    )
-    for solve in SEARCHES.values():
-        solve(scenario, SearchSettings.with_defaults({"population": 16}), 0, rehearsal)
-    decision = hasgpu.solve(scenario, "cm").decision
-    rehearsal.call(
-        clipped_fitness,
-        to_network(scenario, torch.float32, rehearsal.hardware),
-        to_genes(decision, torch.float32, rehearsal.hardware),
-    )
-    return rehearsal.calls
+def _networks() -> dict[str, hasgpu.Scenario]:
+    """Each runs code of its own. They are hard enough, and one is small enough, for `structured` to use every step."""
+    sizes: dict[str, Any] = {"devices": 6, "small_cells": 4, "deadline_s": [0.2, 0.5]}
+    paper = hasgpu.draw_scenarios(2, **sizes)
+    return {
+        "the paper's radio": paper,
+        "few devices": hasgpu.draw_scenarios(2, **sizes | {"devices": 4}),
+        "antennas": hasgpu.draw_scenarios(2, macro_antennas=8, small_cell_antennas=3, **sizes),
+        "NOMA": hasgpu.draw_scenarios(2, access="noma", **sizes),
+        "blocked links": dataclasses.replace(paper, gain=paper.gain * (paper.gain > paper.gain.quantile(0.3))),
+    }
 
 
-def _check(signature: Signature, call: Call) -> tuple[int, bool]:
+def every_call() -> dict[Signature, tuple[str, Call]]:
+    """With the first network that makes it."""
+    calls: dict[Signature, tuple[str, Call]] = {}
+    for name, scenario in _networks().items():
+        rehearsal = Rehearsal(cpu := torch.device("cpu"))
+        for solve in SEARCHES.values():
+            solve(scenario, SearchSettings.with_defaults({"population": 16}), 0, rehearsal)
+        genes = to_genes(hasgpu.solve(scenario, "cm").decision, torch.float32, cpu)
+        rehearsal.call(clipped_fitness, to_network(scenario, torch.float32, cpu), genes)
+        calls |= {signature: (name, call) for signature, call in rehearsal.calls.items() if signature not in calls}
+    return calls
+
+
+def _check(signature: Signature, network: str, call: Call) -> tuple[int, bool]:
     """The kernels that compiled, and whether their results agreed. Triton's mode is set for a whole process."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "call").write_bytes(pickle.dumps(call))
@@ -58,7 +69,7 @@ def _check(signature: Signature, call: Call) -> tuple[int, bool]:
                 break
         kernels = len(list(Path(folder).glob("*.compiled")))
     verdict = f"FAILS in {part}:\n{done.stderr[-3000:]}" if done.returncode else "agrees with the eager step"
-    print(f"{signature.name}: {kernels} kernels; {verdict}", flush=True)
+    print(f"{signature.name}, {network}: {kernels} kernels; {verdict}", flush=True)
     return kernels, not done.returncode
 
 
@@ -73,7 +84,7 @@ def _main() -> None:
     if not calls:
         raise hasgpu.InputError(f"no step is named {' or '.join(sys.argv[1:])}. Try genetic.step.")
     with ThreadPoolExecutor(allowance.cores()) as pool:
-        kernels, agreed = zip(*pool.map(_check, calls, calls.values()), strict=True)
+        kernels, agreed = zip(*pool.map(_check, calls, *zip(*calls.values(), strict=True)), strict=True)
     print(f"{sum(kernels)} kernels compiled for sm_80, {len(agreed)} steps compared, {agreed.count(False)} mismatches")
     sys.exit(not all(agreed))
 

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from hasgpu.backend.eager import Call
@@ -20,6 +21,7 @@ from hasgpu.backend.native import compiler, tracing
 from hasgpu.backend.signature import Signature, Slot
 
 _GENERATOR = folder_digest(Path(__file__).parent)
+_HUGE_BYTES = 2**22
 _VALUES_FOR_A_THREAD = 300_000  # fewer are done before a thread wakes
 _VALUES_IN_A_CALL = 200_000_000  # a fraction of a second, after which Python can see Ctrl-C
 
@@ -49,6 +51,14 @@ def _in_memory(dtype: torch.dtype) -> torch.dtype:
     return torch.int32 if dtype == torch.bool else dtype
 
 
+def _empty(shape: Sequence[int], dtype: torch.dtype) -> torch.Tensor:
+    """NumPy asks for huge pages for a large array, which makes scattered reads faster, and torch does not."""
+    if (size := math.prod(shape) * dtype.itemsize) < _HUGE_BYTES:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    memory = np.empty(size + 64, np.uint8)
+    return torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size]).view(dtype).view(shape)
+
+
 def _share(run: Callable[..., int], drops: int, steps: int, values: int, threads: int) -> None:
     """Each thread takes the next drops that nobody has. `run` releases the GIL."""
     threads = max(min(threads, drops, values * steps * drops // _VALUES_FOR_A_THREAD), 1)
@@ -57,7 +67,7 @@ def _share(run: Callable[..., int], drops: int, steps: int, values: int, threads
     starts, stopped = iter(range(0, drops, drops_at_once)), threading.Event()
 
     def work() -> None:
-        scratch = torch.empty(run(None, 0, 0, 0, 0), dtype=torch.uint8, device="cpu")
+        scratch = _empty([run(None, 0, 0, 0, 0)], torch.uint8)
         for drop, step in ((drop, step) for drop in starts for step in range(0, steps, steps_at_once)):
             if not stopped.is_set():
                 run(scratch.data_ptr(), drop, min(drop + drops_at_once, drops), step, min(step + steps_at_once, steps))
@@ -107,7 +117,7 @@ class Kernel:
     def __call__(self, call: Call, threads: int) -> Any:
         inputs, carried, steps = tensors_in(call.arguments), self.carried, (call.steps,) if call.steps else ()
         written = [
-            torch.empty(shape if number < carried else steps + shape, dtype=_in_memory(kind), device="cpu")
+            _empty(shape if number < carried else steps + shape, _in_memory(kind))
             for number, (shape, kind) in enumerate(zip(self.written, self.kinds, strict=True))
         ]
         for own, values in zip(written, inputs[:carried], strict=False):  # the code updates the state where it lies

@@ -154,8 +154,8 @@ def spellings(sheet: Sheet, places: list[list[int]]) -> list[list[Angle]]:
         axes.append(plain or numeric)
     sides = [[_side_columns(sheet, angle) for angle in angles] for angles in axes]
     paired = all(any(own) for own in sides)  # a column of N beside the latitude may just mean "no"
-    for angles, own in zip(axes, sides, strict=True):
-        for number, found in enumerate(own):
+    for angles, candidates in zip(axes, sides, strict=True):
+        for number, found in enumerate(candidates):
             if found and (found[0][0] or paired):
                 angles[number] = _with_side(sheet, angles[number], found[0][1])
             elif found and any(_side_in(text, angles[number].axis) in "swo" for text in sheet.values(found[0][1])):

@@ -123,9 +123,10 @@ def seat_of(
     drop: Drop, box: Box, station: int, heads: int, busy_s: float, toll: float, device: int, snr_per_watt: float
 ) -> Seat:
     own, macro, state = drop.stations[station], drop.stations[0], box.state[0]
+    sender = drop.devices[device]
     snr_per_watt *= drop.shares[own.radio, heads - 1].gain
     return Seat(
-        make_link(_band_of(drop, box, station, heads), snr_per_watt, drop.devices[device].max_power_w),
+        make_link(_band_of(drop, box, station, heads), snr_per_watt, sender.max_power_w, sender.useless_bps),
         own.cpu_hz,
         busy_s,
         own.joule_per_cycle + toll,
@@ -137,7 +138,7 @@ def seat_of(
 
 
 @loop
-def _floor_in(drop: Drop, device: Device, seat: Seat, slack_j: float, enough: float) -> Floor:
+def floor_in(drop: Drop, device: Device, seat: Seat, slack_j: float, enough: float) -> Floor:
     """Forwarding is credited with relieving every task. Where it leaves few to relieve, `apart` is tighter."""
     best = Floor(-math.inf, 0.0, Use(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0)
     if device.tasks == 0:
@@ -203,7 +204,7 @@ def refresh(drop: Drop, box: Box, case: Any, place: int, slack_j: float) -> None
     seat = seat_of(drop, box, case.station, case.fewest, case.busy_low, case.toll, link.device, link.snr_per_watt)
     device = device_of(drop, link.device)
     enough = box.prices[link.device].value + case.toll * device.all_cycles
-    found = _floor_in(drop, device, seat, slack_j, enough)
+    found = floor_in(drop, device, seat, slack_j, enough)
     box.state[0].work += found.work + len(drop.links_of[0])
     if case.station == 0:
         _pass_on(drop, box, number, seat, found.value)
@@ -229,6 +230,6 @@ def refresh_cap(drop: Drop, box: Box, device: int, slack_j: float) -> None:
     """No price is above the device's floor at a small cell that does not list it, so that none would take it."""
     seat = seat_of(drop, box, len(drop.stations) - 1, 1, 0.0, 0.0, device, drop.devices[device].unlisted_snr)
     untolled = Seat(*seat[:5], drop.stations[0].joule_per_cycle, 0.0, False)
-    found, price = _floor_in(drop, device_of(drop, device), untolled, slack_j, math.inf), box.prices[device]
+    found, price = floor_in(drop, device_of(drop, device), untolled, slack_j, math.inf), box.prices[device]
     price.cap, price.cap_is_fresh = max(price.cap, found.value), 1
     box.state[0].work += found.work

@@ -12,10 +12,12 @@ from hasgpu.search.bound.floor import span_stack
 from hasgpu.search.bound.tasks import Device, workroom
 
 _LISTED, _LISTED_IN_LARGE, _LARGE = 36, 12, 300  # each device's strongest small cells; from so many devices
+_USELESS = 1e3  # times the time and the cost of computing alone
 
 _DEVICE = np.dtype(
     [(name, "f8") for name in ("cpu_hz", "joule_per_cycle", "deadline_s", "penalty_per_s", "all_cycles", "max_power_w")]
     + [("unlisted_snr", "f8"), ("tasks", "i8")]  # of its best link that is not listed; -1 if all are
+    + [("useless_bps", "f8")]
 )
 _STATION = np.dtype(
     [(name, "f8") for name in ("cpu_hz", "joule_per_cycle", "band_hz")]
@@ -58,6 +60,15 @@ def _radios(scenario: Scenario, number: int) -> tuple[Any, Any]:
     return np.append(row.numpy(), len(antennas)), _records(_SHARE, band=band, gain=gain)
 
 
+def _useless_bps(given: dict[str, Any]) -> Any:
+    """For each device, a rate at full power at which it would never send."""
+    cycles, cpu_hz = (given["task_bits"] * given["task_cycles_per_bit"]).sum(1), given["device_cpu_hz"]
+    alone_s = given["task_bits"].shape[1] * cycles / cpu_hz
+    late_j = given["penalty_per_s"] * (alone_s - given["deadline_s"]).clip(min=0)
+    alone_j = given["switched_capacitance"] * cpu_hz**2 * cycles + late_j
+    return given["task_bits"].sum(1) / (_USELESS * (alone_s + alone_j / given["max_power_w"]) + 1e-300)
+
+
 def lay_out(scenario: Scenario, number: int) -> Drop:
     given = {name: getattr(scenario, name)[number].cpu().numpy() for name in scenario.SPECS}
     radios, shares = _radios(scenario, number)
@@ -79,6 +90,7 @@ def lay_out(scenario: Scenario, number: int) -> Drop:
             joule_per_cycle=given["switched_capacitance"] * given["device_cpu_hz"] ** 2,
             all_cycles=cycles.sum(1),
             unlisted_snr=unlisted,
+            useless_bps=_useless_bps(given),
             tasks=(cycles > 0).sum(1),
             **{name: given[name] for name in ("deadline_s", "penalty_per_s", "max_power_w")},
         ),

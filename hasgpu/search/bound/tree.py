@@ -16,8 +16,6 @@ from hasgpu.search.bound.drop import Drop
 from hasgpu.search.bound.stations import Care
 from hasgpu.search.bound.tuning import TREE, Effort
 
-_ROUNDING = 1e-9
-_SATURATION = 1e100  # of a cost in float64
 _SPARE_ROOM = 2.0  # for the cases that a round may add
 
 
@@ -71,9 +69,9 @@ class _Climber:
 
 
 @np.errstate(all="ignore")  # an estimate that overflows is not used
-def bound_drop(drop: Drop, macro_band_share: float | None, effort: Effort, tell: Callable[[float], None]) -> float:
+def boxed_bound(drop: Drop, shares: tuple[float, float], effort: Effort, tell: Callable[[float], None]) -> float:
     """`tell` gets the share of the work that is done."""
-    whole = whole_box(drop, *((0, 1) if macro_band_share is None else (macro_band_share,) * 2))
+    whole = whole_box(drop, *shares)
     plain, room, order = float(whole.prices["value"].sum()), prices.room_for(drop), itertools.count()
     climber = _Climber(
         drop, effort, room, scalar.compiled(prices.ascend, drop, whole, room, Care(0.0, 0.0, 0), 0.0, 0, 0.0)
@@ -104,4 +102,4 @@ def bound_drop(drop: Drop, macro_band_share: float | None, effort: Effort, tell:
             heapq.heappush(heap, (part.bound, next(order), part))
         spent += _work(following[0]) - _work(branch) + TREE.round_work + len(branch.box.floors) // 10
         tell(min(spent / budget, 1))
-    return min(heap[0][0] * (1 - _ROUNDING), _SATURATION)
+    return heap[0][0]

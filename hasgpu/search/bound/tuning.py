@@ -43,4 +43,16 @@ class Tree:
     trust: float = 0.02  # how far a program may move a price, as a share of it
 
 
-TREE = Tree()
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    rung_ratio: float = 1.06  # of the bands at which floors are found: a device may get this much more than it pays for
+    finest: int = 30  # the narrowest is the even share of the band over this
+    slack: float = 0.05  # of a device's plain floor
+    sample: int = 150  # devices, on which the price is found roughly
+    searches: tuple[tuple[int, float], ...] = (
+        (10, 4.0),
+        (5, 1.15),
+    )  # prices and their factor, on those and then on all
+
+
+TREE, POOL = Tree(), Pool()

@@ -24,8 +24,12 @@ class Tariff(NamedTuple):
 
 
 @loop
-def make_link(band_hz: float, snr_per_watt: float, max_power_w: float) -> Link:
-    return Link(band_hz / LN2, max(snr_per_watt, _WEAKEST), max_power_w)
+def make_link(band_hz: float, snr_per_watt: float, max_power_w: float, useless_bps: float) -> Link:
+    """A better link can only lower a floor. So one that is far too slow to use, or blocked, counts as merely useless:
+    else its prices would be so high that the allowance for rounding swamped the floor.
+    """
+    bps_per_nat = max(band_hz / LN2, useless_bps / max(max_power_w * snr_per_watt, 1.0))
+    return Link(bps_per_nat, max(snr_per_watt, useless_bps / (bps_per_nat * max_power_w), _WEAKEST), max_power_w)
 
 
 @loop

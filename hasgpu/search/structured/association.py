@@ -32,6 +32,7 @@ class Constants(NamedTuple):
     candidates: Tensor
     station_axis: Tensor  # only its length is read
     most_j: Tensor  # that any sum of costs can be
+    own_wishes: Tensor  # whether each lane draws its own proposals
     cooling: Tensor  # the temperature's factor in each step
     key: streams.Key
 
@@ -70,7 +71,8 @@ def step(state: State, constants: Constants) -> tuple[State, None]:
         positions(option, INDIVIDUAL),
         streams.fold(constants.key, state.iteration),
     )
-    (pick, luck), (priority, _) = (streams.uniform_pair(key, number * 2 + row, lane) for row in range(2))
+    pick, priority = streams.uniform_pair(key, number * 2, torch.where(constants.own_wishes, lane, 0))
+    luck = streams.uniform(key, number * 2 + 1, lane)
     device = number.int()
     claim = stored(((priority * 2.0 ** (30 - _DEVICE_BITS)).int() << _DEVICE_BITS) + device + 1)
 

@@ -1,6 +1,6 @@
 """The ways in which all lanes are improved at once. Each is a few calls to compiled code."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -22,6 +22,7 @@ class Search(NamedTuple):
     effort: Effort
     engine: Engine
     keys: Iterator[streams.Key]
+    tell: Callable[[float], None]  # the share of a round that is done
 
 
 def _seated(constants: Constants, plan: Plan, licence: Licence) -> tuple[Seat, polish.State]:
@@ -97,8 +98,14 @@ def associate(search: Search, plan: Plan, rough: bool) -> Scored:
         * min(max(plan.station.shape[IOT_DEVICE] / station_axis.shape[IOT_DEVICE], 1), ANNEALING.most_repeats)
     )
     cooling = torch.full_like(constants.least_share, -ANNEALING.cooling / steps).exp()
-    annealing = association.Constants(costs, constants.candidates, station_axis, most_j, cooling, next(search.keys))
-    state, _ = engine.iterate(association.step, state, annealing, steps)
+    own_wishes = torch.full_like(cooling, plan.station.shape[IOT_DEVICE] < ANNEALING.many_devices, dtype=torch.bool)
+    annealing = association.Constants(
+        costs, constants.candidates, station_axis, most_j, own_wishes, cooling, next(search.keys)
+    )
+    parts = -(-plan.station.shape[IOT_DEVICE] // ANNEALING.devices_per_report)
+    for part in range(parts):
+        search.tell((part + 1) / (parts + 2))
+        state, _ = engine.iterate(association.step, state, annealing, (steps + part) // parts)
     state, _ = engine.iterate(
         association.step, state._replace(temperature=0 * state.temperature), annealing, steps // ANNEALING.quench + 20
     )

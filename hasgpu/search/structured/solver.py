@@ -1,6 +1,8 @@
 """The schedule: rounds of association over a ladder of lambda, then refinements of the best plan."""
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -117,20 +119,30 @@ def _as_lanes(start: Decision, constants: Constants) -> Plan:
     return plans.lanes_of(Scored(plan, plan.macro_band_share), 0 * constants.lane).plan
 
 
+def _effort_for(name: str, devices: int) -> Effort:
+    effort = EFFORTS[name]
+    return dataclasses.replace(effort, fade=effort.fade * min(math.sqrt(ROUNDS.lucky_devices / devices), 1))
+
+
+def _share_done(effort: Effort, passes: float) -> float:
+    """If no round gains. Refinements are short."""
+    rounds = min(1 + math.ceil(math.log(effort.met / ROUNDS.first_promise, effort.fade)), effort.most_rounds)
+    return 0.95 * passes / max(rounds, passes + 0.1)
+
+
 def structured(
     scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, start: Decision | None = None
 ) -> tuple[Decision, Tensor]:
     """The decision, and METRICS as [drop, metric, pass], where a pass is a round or a few refinements."""
-    effort = EFFORTS[settings.effort]
-    constants, history = _constants(scenario, settings, seed, effort, engine.hardware), []
+    effort, history = _effort_for(settings.effort, scenario.devices), list[Tensor]()
+    constants = _constants(scenario, settings, seed, effort, engine.hardware)
     floor, passes = _plain_floor(constants.network), itertools.count()
 
     def searching(own: Constants) -> Search:
         """A pass has random numbers of its own, so no drop's depend on when the others stop."""
         key = streams.fold(own.key, next(passes))
-        return Search(
-            own, effort, engine, (streams.part(streams.Key(key.row, key.column ^ n), 1) for n in itertools.count())
-        )
+        keys = (streams.part(streams.Key(key.row, key.column ^ n), 1) for n in itertools.count())
+        return Search(own, effort, engine, keys, lambda share: engine.tell(_share_done(effort, len(history) + share)))
 
     def repeat(work: Callable[[Search, State, int], State], state: State, numbers: range) -> State:
         """Each drop goes on while its own promise is worth it. At first that follows from its cost above the floor."""
@@ -144,7 +156,7 @@ def structured(
             if len(active):
                 state = with_drops(state, active, work(search, some_drops(state, active), number))
             history.append(metrics(-state.best.cost[..., :1], -state.lanes.cost))
-            engine.tell(len(history) / (effort.most_rounds + checks))
+            search.tell(0)
         return state
 
     first, checks = searching(constants), effort.refinements // ROUNDS.refinements_per_check

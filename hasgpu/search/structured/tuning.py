@@ -28,6 +28,7 @@ EFFORTS = {
 @dataclasses.dataclass(frozen=True)
 class Rounds:
     first_promise: float = 0.1  # of the cost above the plain floor, after the first round
+    lucky_devices: int = 100  # with more, luck evens out, and a round without gain says more of the next
     ladder_power: float = 2.5  # lambda is an even grid to this power, as most optima give the macro cell little
     jitter: float = 0.5  # the most that a copy of a good plan moves the log-odds of lambda
     first_stride: float = 0.15  # of the log-odds, in a lane's trials of lambda
@@ -56,6 +57,8 @@ class Annealing:
     quench: int = 10  # one step at no temperature follows for so many
     rough: float = 0.3  # of the steps, in a ladder's first round
     most_repeats: int = 8  # of the steps, in crowded networks
+    devices_per_report: int = 500  # a large network's annealing tells its progress once for so many
+    many_devices: int = 500  # from here all lanes propose the same moves, so that the table's rows stay in the cache
 
 
 @dataclasses.dataclass(frozen=True)
