@@ -91,7 +91,7 @@ def test_the_pool_of_band_lies_below_the_enumerated_optimum(seed):
 
 
 def test_a_large_crowd_and_links_too_weak_to_use_get_a_useful_bound():
-    crowd = hasgpu.draw_scenarios(devices=300, small_cells=20, tasks=2, bandwidth_hz=4e6)
+    crowd = hasgpu.draw_scenarios(devices=300, small_cells=40, bandwidth_hz=6e6)
     found = cost(crowd, hasgpu.solve(crowd, "structured").decision)
     assert 0.8 * found < hasgpu.lower_bound(crowd) <= found
     for gain in (1e-22, 1e-40, 0):

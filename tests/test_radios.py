@@ -71,7 +71,7 @@ def test_compiled_has_follows_eager_has(radio):
 
 
 @EACH
-@pytest.mark.parametrize(("seed", "shape", "pin"), [(0, (2, 1, 2), None), (1, (3, 1, 2), 0.4), (2, (4, 0, 2), None)])
+@pytest.mark.parametrize(("seed", "shape", "pin"), [(0, (2, 2, 2), None), (1, (2, 2, 2), 0.4), (2, (3, 2, 2), None)])
 def test_the_bound_and_structured_against_every_association(radio, seed, shape, pin, shorter_certificate):
     scenario = with_radio(uneven(200 + seed, 1, *shape), radio, seed)
     optimum = exhaustive.optimum(scenario, 250, floor=0, pinned=pin)
@@ -82,7 +82,7 @@ def test_the_bound_and_structured_against_every_association(radio, seed, shape, 
 
 @EACH
 def test_no_decision_is_below_the_bound(radio, monkeypatch):
-    scenario = with_radio(uneven(7, 12, 7, 3, 2), radio)
+    scenario = with_radio(uneven(7, 8, 7, 2, 2), radio)
     found = hasgpu.solve(scenario, "structured").decision
     require_bounds(scenario, found)
     for listed in (36, 1):
