@@ -41,7 +41,10 @@ def test_no_decision_is_below_the_bound_and_structured_beats_the_fixed_policies(
 
 
 def test_prices_of_zero():
-    base, fields = uneven(5, devices=5, tasks=1), ("switched_capacitance", "station_joule_per_cycle", "penalty_per_s")
+    base, fields = (
+        uneven(5, devices=5, small_cells=1, tasks=1),
+        ("switched_capacitance", "station_joule_per_cycle", "penalty_per_s"),
+    )
     scenario = hasgpu.Scenario.cat([dataclasses.replace(base, **{name: 0 * getattr(base, name)}) for name in fields])
     bound, found = hasgpu.lower_bound(scenario), cost(scenario, hasgpu.solve(scenario, "structured").decision)
     assert ((bound >= 0) & (bound <= found) & found.isfinite()).all()
@@ -68,7 +71,7 @@ def test_quality_on_an_instance_and_deadlines_after_saving(name, above, below):
 
 
 def test_results_do_not_depend_on_the_batch():
-    scenario = uneven(3, 3, 7, 3, 2)
+    scenario = uneven(3, 3, 7, 2, 2)
     together, alone = (hasgpu.solve(batch, "structured", seed=1) for batch in (scenario, scenario[1]))
     assert same(together.decision[1], alone.decision)
     assert (together.history["best_fitness"].diff() >= 0).all()

@@ -98,6 +98,19 @@ def test_the_proven_gap_at_table_i(radio, gap):
     assert (1 + hasgpu.lower_bound(scenario) / outcome.fitness < gap).all() and (outcome.support_ratio == 1).all()
 
 
+def test_a_weak_device_is_late_where_that_spares_the_others_its_interference():
+    scenario = hasgpu.draw_scenarios(first=4, devices=10, access="noma", deadline_s=[1, 2])
+    decision = hasgpu.solve(scenario, "structured").decision
+    outcome = hasgpu.evaluate(scenario, decision)
+    assert -outcome.fitness < 8.25  # has finds 8.09 J, and full power for every late device costs 9.58
+    assert ((outcome.latency_s > 1.01 * scenario.deadline_s) & (decision.power_w < 0.9 * scenario.max_power_w)).any()
+
+
+def test_the_bound_sees_the_queue_at_a_macro_cell_whose_links_could_take_everyone():
+    scenario = hasgpu.draw_scenarios(macro_antennas=16, deadline_s=[1, 2])
+    assert 0.8 < hasgpu.lower_bound(scenario) / cost(scenario, hasgpu.solve(scenario, "structured").decision) <= 1
+
+
 @pytest.mark.parametrize("radio", ["scenario.access=noma", "scenario.macro_antennas=8"])
 def test_a_row_exports_with_its_radio_and_runs_again_as_a_file(radio, without_figures, capsys):
     folder = run(radio)

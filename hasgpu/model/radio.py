@@ -97,6 +97,21 @@ def uplink_at_rates(
     return Uplink(clear.band_hz, clear.snr_per_watt / (1 + interference))
 
 
+def interferes(network: Network) -> bool:
+    return network.decoding_rank is not None
+
+
+def rate_toll(network: Network, station: Tensor, link: Uplink, worth_j: Tensor) -> Tensor:
+    """What one more bit/s of each device costs the others, who each lose `worth_j` for an e-fold of their SNR.
+
+    Under NOMA, a nat for each hertz takes an e-fold from all that are decoded earlier. Only `structured` uses this.
+    """
+    if network.decoding_rank is None:
+        return torch.zeros_like(worth_j)
+    earlier = station.shape[IOT_DEVICE] - 1 - of_link(network.decoding_rank, network, station)
+    return sum_after(worth_j, station, earlier, network.stations) * LN2 / at_least(link.band_hz, 1)
+
+
 def typical_uplink(network: Network, station: Tensor, alone: Uplink, head_count: Tensor) -> Uplink:
     """A device's link among so many others that are not yet known. Only `structured`'s table uses this estimate.
 
@@ -146,3 +161,9 @@ def value_of_a_second(link: Uplink, power_w: Tensor) -> Tensor:
     return torch.where(snr < 1e-2, snr * snr / 2, (1 + snr) * torch.log1p(snr) - snr) / at_least(
         link.snr_per_watt, 1e-30
     )
+
+
+def saving_by_gain(link: Uplink, power_w: Tensor) -> Tensor:
+    """The share of its upload time that a device saves at this power, for each e-fold of its SNR."""
+    snr = at_least(power_w * link.snr_per_watt, 1e-6)
+    return snr / ((1 + snr) * torch.log1p(snr))

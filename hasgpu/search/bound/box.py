@@ -17,7 +17,8 @@ from hasgpu.search.bound.floor import Floor, device_floor
 from hasgpu.search.bound.tasks import Device, Seat, Use
 from hasgpu.search.bound.uplink import make_link
 
-# A floor may rise steeply at a deadline, so it is computed again once its band has narrowed by this share.
+# A floor may rise steeply at a deadline, so it is computed again once its band has narrowed by this share,
+# or its waits have grown by this share of the deadline.
 _STEADY, _CHEAP = 0.2, 20  # a tenth of it for a floor that took fewer rounds than this
 _MOSTLY = 0.7  # of the offloaded cycles
 
@@ -193,7 +194,8 @@ def is_stale(drop: Drop, box: Box, case: Any, place: int, slack_j: float) -> boo
     )
     gain += floor.macro_wait_price * max(state.busy_low * (1 - 1e-6) - floor.macro_busy_s, 0.0)
     matters = floor.value < box.prices[device].value + case.toll * drop.devices[device].all_cycles
-    return bool(floor.loose_j == math.inf or narrower > floor.steady or gain + floor.loose_j * matters > 1.01 * slack_j)
+    moved = narrower > floor.steady or longer_s * drop.devices[device].tasks > _STEADY * drop.devices[device].deadline_s
+    return bool(floor.loose_j == math.inf or moved or gain + floor.loose_j * matters > 1.01 * slack_j)
 
 
 @loop

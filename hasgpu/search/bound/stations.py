@@ -8,6 +8,9 @@ from hasgpu.search.bound.box import Box, is_stale, refresh, strength_of
 from hasgpu.search.bound.drop import Drop
 
 _MOST_CROWDING = 0.1  # a case never overstates the links of its pick by more
+# A device with time to spare puts no price on waiting. If its case hides waits of this share of its deadline, it
+# counts as putting that share of its penalty on them.
+_OVERDUE, _OVERDUE_PRICE = 0.35, 0.3
 _TRIES_BEFORE_ALL = 6  # a case whose stale floors keep coming first has all its likely ones computed
 _SCANNED_FOR_ONE_TASK = 40  # floors, in the time of pricing one task
 
@@ -102,12 +105,16 @@ def _pick_in(drop: Drop, box: Box, number: int, margins: Any, places: Any, to_be
 def demand_of(drop: Drop, box: Box, pick: Pick, places: Any) -> Demand:
     case = box.cases[pick.case]
     load = forwarded = wait_price = macro_wait_price = uplink_j = paid_j = 0.0
-    cpu_hz = drop.stations[case.station].cpu_hz
-    for taken in range(pick.heads):
-        floor = box.floors[case.first_floor + places[taken]]
-        load, forwarded, uplink_j = load + floor.load, forwarded + floor.forwarded, uplink_j + floor.uplink_j
-        wait_price, macro_wait_price = wait_price + floor.wait_price, macro_wait_price + floor.macro_wait_price
-        paid_j += floor.wait_price * max(case.busy_low, floor.load / cpu_hz)
+    cpu_hz, first_link = drop.stations[case.station].cpu_hz, drop.stations[case.station].first_link
+    for place in places[: pick.heads]:
+        load += box.floors[case.first_floor + place].load
+    for place in places[: pick.heads]:
+        floor, own = box.floors[case.first_floor + place], drop.devices[drop.links[first_link + place].device]
+        assumed_s = max(case.busy_low, floor.load / cpu_hz)
+        overdue = own.tasks * (load / cpu_hz - assumed_s) > _OVERDUE * own.deadline_s
+        price = max(floor.wait_price, overdue * _OVERDUE_PRICE * own.penalty_per_s)
+        forwarded, uplink_j, paid_j = forwarded + floor.forwarded, uplink_j + floor.uplink_j, paid_j + price * assumed_s
+        wait_price, macro_wait_price = wait_price + price, macro_wait_price + floor.macro_wait_price
     return Demand(load, forwarded, wait_price, macro_wait_price, uplink_j, wait_price * load / cpu_hz - paid_j)
 
 

@@ -4,8 +4,9 @@ import dataclasses
 import functools
 
 import torch
+from torch import Tensor
 
-from hasgpu.backend.layout import map_tensors, over_tasks, within
+from hasgpu.backend.layout import at_least, map_tensors, over_tasks, within
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
 from hasgpu.model.constraints import exact_bounds, least_bits
@@ -30,16 +31,15 @@ def _lifted(scenario: Scenario, decision: Decision, settings: SearchSettings) ->
     return dataclasses.replace(decision, power_w=decision.power_w.clamp(min=settings.theta), **bits)
 
 
-def _with_least_power(scenario: Scenario, decision: Decision, theta: float) -> Decision:
+def _with_least_power(
+    scenario: Scenario, decision: Decision, least_s_per_bit: Tensor | float, theta: float
+) -> Decision:
     hardware = scenario.gain.device
     network, genes = to_network(scenario, torch.float64, hardware), to_genes(decision, torch.float64, hardware)
     routes = model.route(network, genes.station == 0, genes.offloaded_bits, genes.forwarded_bits)
     head_count, met = model.servers(network, genes.station, routes)
-    per_bit_s, top = (
-        slowest_upload(network, routes, met, _MARGIN, scenario.tasks),
-        functools.partial(top_power, network),
-    )
-    passes = min(scenario.devices, _MOST_PASSES)
+    per_bit_s = at_least(slowest_upload(network, routes, met, _MARGIN, scenario.tasks), least_s_per_bit)
+    top, passes = functools.partial(top_power, network), min(scenario.devices, _MOST_PASSES)
     link = radio.uplink_at_rates(
         network, genes.station, head_count, genes.macro_band_share, lambda: per_bit_s, top, passes
     )
@@ -55,11 +55,12 @@ def _cheapest(scenario: Scenario, rivals: list[Decision]) -> Decision:
 
 def finish(scenario: Scenario, plan: Plan, settings: SearchSettings, start: Decision | None) -> Decision:
     """Powers are set in float64. A fixed policy, or the start, takes over in any drop where it is cheaper."""
-    station, macro_band_share, (offloaded, share) = map_tensors(lambda values: values[..., :1], plan)
+    station, macro_band_share, (offloaded, share), pace = map_tensors(lambda values: values[..., :1], plan)
     genes = Genes(station, torch.zeros_like(station), offloaded, offloaded * share * (station > 0), macro_band_share)
     pinned = settings.macro_band_share
     found = exact_bounds(scenario, to_decision(genes), settings.theta)._pinned(pinned)
     policies = [policy(scenario, 1 if pinned is None else pinned) for policy in (baselines.cmt, baselines.cm)]
     lifted = [_lifted(scenario, decision, settings) for decision in (found, *policies)]
-    rivals = [_with_least_power(scenario, decision, settings.theta) for decision in lifted]
+    paces = pace.to(scenario.gain.device, torch.float64), 0.0, 0.0
+    rivals = [_with_least_power(scenario, *each, settings.theta) for each in zip(lifted, paces, strict=True)]
     return _cheapest(scenario, [*rivals, lifted[-1], *([] if start is None else [start])])

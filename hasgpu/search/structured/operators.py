@@ -9,6 +9,7 @@ from torch import Tensor
 from hasgpu.backend import streams
 from hasgpu.backend.engine import Engine
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, take
+from hasgpu.model import radio
 from hasgpu.model.network import Network
 from hasgpu.search.structured import association, lines, plans, polish, table, trials
 from hasgpu.search.structured.plans import Constants, Plan, Scored
@@ -110,7 +111,8 @@ def associate(search: Search, plan: Plan, rough: bool) -> Scored:
         association.step, state._replace(temperature=0 * state.temperature), annealing, steps // ANNEALING.quench + 20
     )
     station = take(constants.candidates, TASK, state.option)
-    plan = plan._replace(station=station, split=plan.split._replace(forwarded_share=0 * plan.split.forwarded_share))
+    split = plan.split._replace(forwarded_share=0 * plan.split.forwarded_share)
+    plan = Plan(station, plan.macro_band_share, split, 0 * plan.least_s_per_bit)
     licence = trials.plain_licence(plan)
     plan = plan._replace(split=respond(search, plan, licence, restart=True).split)
     return judge(search, plan, respond(search, plan, licence, restart=True).split, unscored(plan))
@@ -144,6 +146,8 @@ def refine(search: Search, best: Scored, moves: bool) -> Scored:
     constants, engine, plain = search.constants, search.engine, trials.plain_licence(best.plan)
     best = judge(search, best.plan, engine.call(_pooled, respond(search, best.plan, plain)), best)
     plan, licence = engine.call(trials.nudged, constants, best.plan, next(search.keys))
+    if radio.interferes(constants.network):
+        plan = engine.call(trials.yielding, constants, plan, next(search.keys))
     if moves:
         plan = engine.call(trials.move_one, constants, plan, next(search.keys))
     plan = plan._replace(split=respond(search, plan, licence, restart=moves).split)

@@ -11,6 +11,7 @@ from hasgpu.backend.layout import (
     INDIVIDUAL,
     IOT_DEVICE,
     at_least,
+    at_most,
     group_sum,
     leaves_of,
     over_tasks,
@@ -52,6 +53,7 @@ class Plan(NamedTuple):
     station: Tensor
     macro_band_share: Tensor
     split: Split
+    least_s_per_bit: Tensor  # above 0 for a device that is late on purpose, so as to interfere less
 
 
 class Scored(NamedTuple):
@@ -93,6 +95,7 @@ def seat_at(network: Network, least_bits: Tensor, station: Tensor, link: Uplink)
         queues=Servers(zero, zero),
         small_cell_toll=zero,
         macro_toll=zero,
+        rate_toll=zero,
     )
 
 
@@ -110,13 +113,16 @@ def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
         plan.station,
         head_count,
         plan.macro_band_share,
-        lambda: deadline_pace(network, routes, met),
+        lambda: at_least(deadline_pace(network, routes, met), plan.least_s_per_bit),
         functools.partial(top_power, network),
         POLISH.interference_passes,
     )
     seat = seat_at(network, constants.least_bits, plan.station, link)
     own = own_busy_times(network, seat.small_cell_s_per_cycle, routes)
-    return seat._replace(queues=Servers(*map(_of_others, met, own)))
+    return seat._replace(
+        queues=Servers(*map(_of_others, met, own)),
+        fastest_s_per_bit=at_least(seat.fastest_s_per_bit, plan.least_s_per_bit),
+    )
 
 
 def score(constants: Constants, plan: Plan) -> Scored:
@@ -126,14 +132,19 @@ def score(constants: Constants, plan: Plan) -> Scored:
 
 
 def seats(constants: Constants, plan: Plan) -> Seat:
-    """With a toll on each server for the delay that a cycle there causes the others."""
+    """With tolls for the delay that a cycle at each server causes the others, and for interference."""
     network, seat = constants.network, _untolled_seat(constants, plan)
     response = respond(network, seat, plan.split)
     value, shows = value_of_time(network, seat, response)
     at_small_cell = stored(value * over_tasks((shows & (response.routes.small_cell_bits > THETA)).to(value.dtype)))
     at_macro = stored(value * over_tasks((shows & (response.routes.macro_bits > 0)).to(value.dtype)))
     of_station = group_sum(at_small_cell, plan.station, network.stations, total(at_small_cell, IOT_DEVICE))
+    upload_s = response.per_bit_s * over_tasks(response.routes.offloaded_bits)
+    by_power = radio.value_of_a_second(seat.link, response.power_w)
+    second_j = response.power_w + torch.where(response.power_w < 0.999 * seat.top_power_w, by_power, value)
+    worth_j = stored(at_most(second_j * upload_s * radio.saving_by_gain(seat.link, response.power_w), 1e20))
     return seat._replace(
+        rate_toll=radio.rate_toll(network, plan.station, seat.link, worth_j) * POLISH.interference_felt,
         small_cell_toll=at_least(take(of_station, IOT_DEVICE, plan.station) - at_small_cell, 0)
         * seat.small_cell_s_per_cycle,
         macro_toll=at_least(total(at_macro, IOT_DEVICE) - at_macro, 0) * network.macro_s_per_cycle,

@@ -35,6 +35,7 @@ class Seat(NamedTuple):
     queues: Servers  # the others' part of the busy times
     small_cell_toll: Tensor  # what a cycle sent there costs the others, in J
     macro_toll: Tensor
+    rate_toll: Tensor  # likewise for a bit/s, by its interference
 
 
 class Response(NamedTuple):
@@ -107,7 +108,7 @@ def respond(network: Network, seat: Seat, split: Split) -> Response:
     aiming = network._replace(deadline_s=network.deadline_s * (1 - POLISH.margin / 2))
     costs = model.costs_given(aiming, routes, met, power_w, per_bit_s, seat.small_cell_joule_per_cycle)
     tolls = seat.small_cell_toll * model.cycles(network, routes.small_cell_bits)
-    tolls = tolls + seat.macro_toll * model.cycles(network, routes.macro_bits)
+    tolls = tolls + seat.macro_toll * model.cycles(network, routes.macro_bits) + seat.rate_toll / per_bit_s
     return Response(routes, power_w, per_bit_s, costs, stored(at_most(costs.cost + tolls, saturation(tolls.dtype))))
 
 

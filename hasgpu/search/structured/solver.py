@@ -115,7 +115,7 @@ def _refinement(search: Search, state: State, _number: int) -> State:
 def _as_lanes(start: Decision, constants: Constants) -> Plan:
     genes = to_genes(start, torch.float32, constants.lane.device)
     share = torch.where(genes.station > 0, genes.forwarded_bits / genes.offloaded_bits, 0).nan_to_num(0)
-    plan = Plan(genes.station.int(), genes.macro_band_share, Split(genes.offloaded_bits, share))
+    plan = Plan(genes.station.int(), genes.macro_band_share, Split(genes.offloaded_bits, share), 0 * genes.station)
     return plans.lanes_of(Scored(plan, plan.macro_band_share), 0 * constants.lane).plan
 
 

@@ -6,10 +6,21 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, at_least, positions, stored, take, total, within
+from hasgpu.backend.layout import (
+    INDIVIDUAL,
+    IOT_DEVICE,
+    TASK,
+    at_least,
+    over_tasks,
+    positions,
+    stored,
+    take,
+    total,
+    within,
+)
 from hasgpu.model.decision import THETA
-from hasgpu.search.structured.plans import Constants, Plan
-from hasgpu.search.structured.response import Seat, Split
+from hasgpu.search.structured.plans import Constants, Plan, seats
+from hasgpu.search.structured.response import Seat, Split, respond
 from hasgpu.search.structured.tuning import ROUNDS, TRIALS
 
 
@@ -32,7 +43,7 @@ def ladder(constants: Constants, macro_rank: Tensor, key: streams.Key) -> Plan:
     strongest = constants.candidates.split(1, TASK)[min(constants.candidates.shape[TASK] - 1, 1)]
     station = torch.where(macro_rank + 0.5 < share * macro_rank.shape[IOT_DEVICE], 0, strongest)
     bits = network.task_bits + torch.zeros_like(share)
-    return Plan(station, share, Split(bits, torch.zeros_like(bits)))
+    return Plan(station, share, Split(bits, torch.zeros_like(bits)), torch.zeros_like(station).float())
 
 
 def scattered(constants: Constants, key: streams.Key) -> Plan:
@@ -43,7 +54,8 @@ def scattered(constants: Constants, key: streams.Key) -> Plan:
     forwards = streams.uniform(key, row + 1 + positions(bits, TASK), lane) < TRIALS.scattered_forwarding
     share = within(streams.uniform(key, 0, lane), constants.least_share, constants.most_share)
     split = Split(bits + torch.zeros_like(share), forwards.to(bits.dtype))
-    return trimmed(constants, Plan(take(constants.candidates, TASK, option), share, split))
+    station = take(constants.candidates, TASK, option)
+    return trimmed(constants, Plan(station, share, split, torch.zeros_like(station).float()))
 
 
 def shifted(constants: Constants, plan: Plan, stride: Tensor) -> Plan:
@@ -80,7 +92,20 @@ def move_one(constants: Constants, plan: Plan, key: streams.Key) -> Plan:
     station = torch.where(mover, new, torch.where(displaced, old, plan.station))
     joined = total((station == 0).float() - (plan.station == 0).float(), IOT_DEVICE)
     share = plan.macro_band_share + TRIALS.band_carried * joined * carried / devices
-    return plan._replace(station=station, macro_band_share=within(share, constants.least_share, constants.most_share))
+    share = within(share, constants.least_share, constants.most_share)
+    return Plan(station, share, plan.split, torch.where(station == plan.station, plan.least_s_per_bit, 0))
+
+
+def yielding(constants: Constants, plan: Plan, key: streams.Key) -> Plan:
+    """In some lanes, devices whose interference costs about as much as lateness would send slower, or faster again."""
+    network, seat = constants.network, seats(constants, plan)
+    per_bit_s, (chance, reach, many) = respond(network, seat, plan.split).per_bit_s, lane_draws(key, constants.lane, 3)
+    lot, way = streams.uniform_pair(key, 8 + positions(plan.station, IOT_DEVICE), constants.lane)
+    lateness_j = network.penalty_per_s * per_bit_s * over_tasks(plan.split.offloaded_bits)
+    pays = seat.rate_toll / per_bit_s > TRIALS.yielding_pays * lateness_j
+    tries = (chance < TRIALS.yielding_share) & (lot < many) & (pays | (plan.least_s_per_bit > 0))
+    stride = TRIALS.widest_yield * reach * reach * way * torch.where(pays, 1.0, -1.0)
+    return plan._replace(least_s_per_bit=torch.where(tries, per_bit_s * torch.exp(stride), plan.least_s_per_bit))
 
 
 def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Licence]:
@@ -102,7 +127,9 @@ def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Li
 
 def as_licensed(seat: Seat, licence: Licence) -> Seat:
     return seat._replace(
-        small_cell_toll=seat.small_cell_toll * licence.toll_factor, macro_toll=seat.macro_toll * licence.toll_factor
+        small_cell_toll=seat.small_cell_toll * licence.toll_factor,
+        macro_toll=seat.macro_toll * licence.toll_factor,
+        rate_toll=seat.rate_toll * licence.toll_factor,
     )
 
 

@@ -86,6 +86,7 @@ class Polish:
     whole_share: float = 0.3  # forward nothing; as many forward everything
     margin: float = 2e-5  # inside a deadline, so that float32 rounding does not miss it
     binding: float = 0.005  # a latency within this share of the deadline is at it
+    interference_felt: float = 0.5  # of its toll: a device at top power passes little of it on to the others
     interference_passes: int = 2  # under NOMA: fewer overstate what devices at top power do to the others
 
 
@@ -100,6 +101,9 @@ class Trials:
     stride_decades: float = 2.0
     forwarding_share: float = 0.4  # of the lanes let some devices change what they forward
     misjudging_share: float = 0.4  # scale their tolls, which are only estimates at a deadline
+    yielding_share: float = 0.5  # of the lanes let devices be late so as to interfere less
+    yielding_pays: float = 0.5  # for a device whose rate's toll is above this share of the penalty on its upload time
+    widest_yield: float = 0.5  # in e-folds of its rate
     scattered_forwarding: float = 0.3  # of the tasks, in a plan that is drawn at random
 
 
