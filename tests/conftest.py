@@ -10,6 +10,7 @@ os.environ["HASGPU_CACHE_DIR"] = _CACHE or os.environ["HASGPU_CACHE_DIR"]
 
 import pytest  # noqa: E402
 import torch  # noqa: E402
+from helpers import ROOT  # noqa: E402
 
 from hasgpu.errors import say_once  # noqa: E402
 from hasgpu.search.bound import tuning  # noqa: E402
@@ -35,9 +36,13 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def without_figures(monkeypatch):
-    """Figures take most of a small study's time."""
+def without_figures(monkeypatch, tmp_path_factory):
+    """Figures take most of a small study's time. The commands that a test starts go without them too."""
     monkeypatch.setattr("hasgpu.reports.figures.save_all", lambda *_: [])
+    (folder := tmp_path_factory.mktemp("site")).joinpath("sitecustomize.py").write_text(
+        "import sys, types\nsys.modules['hasgpu.reports.figures'] = types.SimpleNamespace(save_all=lambda *_: [])"
+    )
+    monkeypatch.setattr("helpers.PYTHONPATH", os.pathsep.join([str(ROOT), str(folder)]))
 
 
 @pytest.fixture

@@ -19,6 +19,7 @@ from hasgpu.study.config import study_from
 from hasgpu.study.runner import run_study
 
 ROOT = Path(__file__).resolve().parent.parent
+PYTHONPATH = str(ROOT)  # of the commands that tests start
 DATA = ROOT / "tests" / "data"
 VECTORS = sorted((DATA / "vectors").glob("*.json"))
 RADIOS = sorted((DATA / "radios").glob("*.json"))
@@ -108,7 +109,7 @@ def run(*overrides, base=SMALL):
 def start(module, *arguments, env=(), **options):
     return subprocess.Popen(
         [sys.executable, "-m", module, *map(str, arguments)],
-        env=os.environ | {"PYTHONPATH": str(ROOT)} | dict(env),
+        env=os.environ | {"PYTHONPATH": PYTHONPATH} | dict(env),
         **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options,
     )
 

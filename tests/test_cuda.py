@@ -54,8 +54,9 @@ class Gpu:
 
 
 @pytest.fixture
-def gpu(monkeypatch, own_cache):
+def gpu(monkeypatch):
     stand_in = Gpu()
+    monkeypatch.setattr("hasgpu.backend.kernels._loaded", {})  # what is loaded belongs to one stand-in
     monkeypatch.setattr(cuda, "trust_in", functools.cache(lambda _, compiled: cuda.Trust(compiled)))
     monkeypatch.setattr(
         inductor, "target", lambda _: Target("stand-in", lambda s: s.function, lambda f: stand_in.load(f))

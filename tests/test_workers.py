@@ -55,7 +55,8 @@ def test_a_script_with_no_guard_and_a_solver_in_it_runs_once():
         "def solver(scenario, seed): return hasgpu.solve(scenario, 'cm').decision\n"
         "helpers.run('solvers=[__main__.solver,has]', 'workers=2', 'batch_size=1', 'search.ga_iterations=150')"
     )
-    assert command("script").count("top of the script") == 1 and len(rows("run/results.csv")) == 8
+    said = command("script", env={"PYTHONPATH": str(ROOT)})  # with figures
+    assert said.count("top of the script") == 1 and len(rows("run/results.csv")) == 8
     assert Path("run/figures/cost.pdf").read_bytes().startswith(b"%PDF")  # drawn by a child
 
 
