@@ -66,6 +66,10 @@ class _Version:
         log.info("%s: %.1f s", self.scratch.name, seconds)
         return seconds
 
+    def fitness_rate(self, options: Options) -> float:
+        _, seconds = self.python("-c", _FITNESS_ALONE, str(options.drops), options.device, str(options.iterations))
+        return options.drops * evaluations(options.iterations) / float(seconds)
+
 
 def _installed(commit: str, folder: Path) -> Path:
     done = subprocess.run(["git", "archive", "--end-of-options", commit], cwd=_ROOT, capture_output=True)
@@ -102,15 +106,8 @@ def against(options: Options) -> str:
             )
             for _ in range(5)
         ).median()
-        alone = [
-            options.drops
-            * evaluations(options.iterations)
-            / 1e3
-            / float(
-                version.python("-c", _FITNESS_ALONE, str(options.drops), options.device, str(options.iterations))[1]
-            )
-            for version in (new, old)
-        ]
+        turns = pd.DataFrame([version.fitness_rate(options) for version in (new, old)] for _ in range(options.repeats))
+        alone = tuple(turns.median() / 1e3)
     pairs = {
         f"Density sweep on empty caches, s: {options.commit}, and now": first,
         f"Its second run, s: {options.commit}, and now": second,

@@ -39,24 +39,21 @@ def evaluations(iterations: int) -> int:
 
 
 def _fitness_alone(scenario: hasgpu.Scenario, torch_device: torch.device) -> Callable[[int], Tensor]:
-    """On the same cores as HAS: each calls the kernel on its own share of the drops."""
+    """On the same cores as HAS: each makes its share of the calls, one for each population of all the drops."""
     threads = allowance.cores() if torch_device.type == "cpu" else 1
-
-    def caller(own: hasgpu.Scenario) -> Callable[[], Tensor]:
-        problem = make_problem(own, SearchSettings.with_defaults({}), torch_device)
-        key = streams.make_key(0, "benchmark", own.drop.to(torch_device).view(-1, 1, 1, 1))
-        genes = operators.initialise(key, problem, torch.arange(POPULATION, device=torch_device))
-        return functools.partial(make_engine(torch_device, True).call, fitness, problem.network, genes)
-
-    callers = [caller(scenario[first::threads]) for first in range(min(threads, len(scenario)))]
+    problem = make_problem(scenario, SearchSettings.with_defaults({}), torch_device)
+    key = streams.make_key(0, "benchmark", scenario.drop.to(torch_device).view(-1, 1, 1, 1))
+    genes = operators.initialise(key, problem, torch.arange(POPULATION, device=torch_device))
+    call = functools.partial(make_engine(torch_device, True).call, fitness, problem.network, genes)
+    call()  # so that the threads do not compile it at once
 
     def search(iterations: int) -> Tensor:
-        def repeat(call: Callable[[], Tensor]) -> None:
-            for _ in range(evaluations(iterations) // POPULATION):
+        def repeat(first: int) -> None:
+            for _ in range(first, evaluations(iterations) // POPULATION, threads):
                 call()
 
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(repeat, callers))
+            list(pool.map(repeat, range(threads)))
         return torch.tensor(torch.nan)
 
     return search
@@ -68,9 +65,9 @@ def _make(contender: Contender, device: str) -> Callable[[int], Tensor]:
     if kind == "fitness":
         return _fitness_alone(scenario, engine.hardware)
     if kind == "bound":
-        return lambda iterations: hasgpu.lower_bound(
-            scenario if iterations > WARM_UP else hasgpu.draw_scenarios(devices=1)
-        )
+        small = [hasgpu.draw_scenarios(devices=devices, small_cells=37) for devices in (1, 38)]  # boxes, and the pool
+        list(map(hasgpu.lower_bound, small))
+        return lambda iterations: hasgpu.lower_bound(scenario if iterations > WARM_UP else small[0])
     if hasattr(peers, kind):
         search = getattr(peers, kind)(scenario, POPULATION, engine, **contender.options)
         return lambda iterations: search(evaluations(iterations))

@@ -93,17 +93,17 @@ class CompiledForCpu(Engine):
 
     def _run(self, call: Call) -> Any:
         shapes = call.shapes
-        if shapes not in self._ready:
+        if (kernel := self._ready.get(shapes)) is None:
             signature = signature_of(call)
             try:
-                self._ready[shapes] = native.Kernel(self.kernels.get(signature), call)
+                kernel = self._ready[shapes] = native.Kernel(self.kernels.get(signature), call)
             except CompileError as error:
                 say_once(
                     logging.WARNING, f"{signature.name} runs eagerly, which is slower, as it does not compile: {error}."
                 )
                 self._eager.add(signature.name)
                 return eager.run(call)
-        return self._ready[shapes](call, self.threads)
+        return kernel(call, self.threads)
 
 
 def make_engine(hardware: torch.device, compiled: bool, threads: int = 1) -> Engine:

@@ -25,6 +25,7 @@ BOUND, CERTIFICATE = "lower_bound", "certificate"  # stand beside the solvers' n
 
 # Raise one whenever a method's results change by more than rounding. All others, and users' solvers, are at 1.
 VERSIONS = {"structured": 2, BOUND: 2}
+_MOST_REHEARSED = 300  # devices: with more, one eager pass takes longer than compiling side by side saves
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,8 +78,13 @@ def run_solver(
     if name in SEARCHES:
         callers_dtype = torch.get_default_dtype()
         torch.set_default_dtype(torch.float32)  # what a step's bare numbers become
+
+        def rehearse(rehearsal: Engine) -> None:
+            if scenario.devices <= _MOST_REHEARSED:
+                SEARCHES[name](scenario[0], settings, seed, rehearsal)
+
         try:
-            with engine.solving(lambda rehearsal: SEARCHES[name](scenario[0], settings, seed, rehearsal)):
+            with engine.solving(rehearse):
                 decision, history = SEARCHES[name](scenario, settings, seed, engine, *[start] * (start is not None))
         finally:
             torch.set_default_dtype(callers_dtype)

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import math
 import os
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
@@ -21,7 +20,7 @@ from hasgpu.backend.native import compiler, tracing
 from hasgpu.backend.signature import Signature, Slot
 
 _GENERATOR = folder_digest(Path(__file__).parent)
-_HUGE_BYTES = 2**22
+_HUGE_BYTES, _ALIGNMENT = 2**22, 64
 _VALUES_FOR_A_THREAD = 300_000  # fewer are done before a thread wakes
 _VALUES_IN_A_CALL = 200_000_000  # a fraction of a second, after which Python can see Ctrl-C
 
@@ -55,30 +54,34 @@ def _empty(shape: Sequence[int], dtype: torch.dtype) -> torch.Tensor:
     """NumPy asks for huge pages for a large array, which makes scattered reads faster, and torch does not."""
     if (size := math.prod(shape) * dtype.itemsize) < _HUGE_BYTES:
         return torch.empty(shape, dtype=dtype, device="cpu")
-    memory = np.empty(size + 64, np.uint8)
-    return torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size]).view(dtype).view(shape)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return torch.from_numpy(memory[-memory.ctypes.data % _ALIGNMENT :][:size]).view(dtype).view(shape)
 
 
-def _share(run: Callable[..., int], drops: int, steps: int, values: int, threads: int) -> None:
+def _share(run: Callable[..., int], scratch_bytes: int, drops: int, steps: int, values: int, threads: int) -> None:
     """Each thread takes the next drops that nobody has. `run` releases the GIL."""
     threads = max(min(threads, drops, values * steps * drops // _VALUES_FOR_A_THREAD), 1)
     steps_at_once = max(_VALUES_IN_A_CALL // values, 1)
     drops_at_once = max(min(steps_at_once // steps, drops if threads == 1 else drops // threads // 8), 1)
-    starts, stopped = iter(range(0, drops, drops_at_once)), threading.Event()
+    starts, stopped = iter(range(0, drops, drops_at_once)), False
 
     def work() -> None:
-        scratch = _empty([run(None, 0, 0, 0, 0)], torch.uint8)
-        for drop, step in ((drop, step) for drop in starts for step in range(0, steps, steps_at_once)):
-            if not stopped.is_set():
-                run(scratch.data_ptr(), drop, min(drop + drops_at_once, drops), step, min(step + steps_at_once, steps))
+        memory = np.empty(scratch_bytes + _ALIGNMENT, np.uint8)
+        scratch = -(-memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
+        for drop in starts:
+            for step in range(0, steps, steps_at_once):
+                if not stopped:
+                    run(scratch, drop, min(drop + drops_at_once, drops), step, min(step + steps_at_once, steps))
 
+    if threads == 1:
+        return work()
     others = [_pool(threads - 1, os.getpid()).submit(work) for _ in range(threads - 1)]
     try:
         work()
         for other in others:
             other.result()
     finally:
-        stopped.set()
+        stopped = True
         wait(others)  # they write to tensors that the caller is about to free
 
 
@@ -113,6 +116,7 @@ class Kernel:
             _array([0] * len(inputs) + [size * self.drops for size in own[self.carried :]]),
             _array([shape[IOT_DEVICE] for shape in shapes]),
         )
+        self.scratch_bytes = code.run(None, *self.sizes, None, 0, 0, 0, 0)
 
     def __call__(self, call: Call, threads: int) -> Any:
         inputs, carried, steps = tensors_in(call.arguments), self.carried, (call.steps,) if call.steps else ()
@@ -124,7 +128,8 @@ class Kernel:
             own.copy_(values)
         given = [(v.int() if v.dtype is torch.bool else v).contiguous() for v in inputs[carried:]]
         data = _array([values.data_ptr() for values in written[:carried] + given + written[carried:]])
-        _share(functools.partial(self.code.run, data, *self.sizes), self.drops, call.steps or 1, self.values, threads)
+        run = functools.partial(self.code.run, data, *self.sizes)
+        _share(run, self.scratch_bytes, self.drops, call.steps or 1, self.values, threads)
         results = [
             values.bool() if kind is torch.bool else values for values, kind in zip(written, self.kinds, strict=True)
         ]

@@ -121,7 +121,8 @@ def _as_lanes(start: Decision, constants: Constants) -> Plan:
 
 def _effort_for(name: str, devices: int) -> Effort:
     effort = EFFORTS[name]
-    return dataclasses.replace(effort, fade=effort.fade * min(math.sqrt(ROUNDS.lucky_devices / devices), 1))
+    fade = effort.fade * min(math.sqrt(ROUNDS.lucky_devices / devices), 1)
+    return dataclasses.replace(effort, fade=fade, lanes=effort.lanes // (2 if devices >= ROUNDS.huge_devices else 1))
 
 
 def _share_done(effort: Effort, passes: float) -> float:

@@ -29,6 +29,7 @@ EFFORTS = {
 class Rounds:
     first_promise: float = 0.1  # of the cost above the plain floor, after the first round
     lucky_devices: int = 100  # with more, luck evens out, and a round without gain says more of the next
+    huge_devices: int = 3000  # from here half the lanes do as well, and all of them would overflow the last cache
     ladder_power: float = 2.5  # lambda is an even grid to this power, as most optima give the macro cell little
     jitter: float = 0.5  # the most that a copy of a good plan moves the log-odds of lambda
     first_stride: float = 0.15  # of the log-odds, in a lane's trials of lambda
