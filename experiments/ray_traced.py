@@ -1,6 +1,6 @@
 """python -m experiments.ray_traced: channels from Sionna's ray tracer, in the middle of Munich, to a report.
 
-It needs pip install '.[sionna]'. On a CPU, Sionna also needs the LLVM library.
+It needs pip install '.[sionna]'. On a CPU, Sionna also needs a recent LLVM library, such as 19.
 """
 
 import dataclasses

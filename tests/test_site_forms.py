@@ -61,6 +61,7 @@ def test_each_published_form(name):
 SPLIT = "{0},{1},{2},S,{3},{4},{5},W"
 FORMS = [
     table("LatD,LatM,LatS,NS,LonD,LonM,LonS,EW", SPLIT),
+    table("LatD,LatM,LatS,NS,LonD,LonM,LonS,EW", "{0:.1E},{1} min,{2} sec,S,{3} deg,{4:.2e},{5},W"),
     table("LATD,LATM,LATS,LATH,LOND,LONM,LONS,LONH", SPLIT),
     table("latdeg,latmin,latsec,latdir,longdeg,longmin,longsec,longdir", SPLIT),
     table("LAT_DD,LAT_MM,LAT_SS,LAT_HEMI,LONG_DD,LONG_MM,LONG_SS,LONG_HEMI", SPLIT),
@@ -206,3 +207,8 @@ def test_a_run_says_what_it_read_and_warns_of_doubt(caplog):
     assert "40 rows fall on only 1 positions" in warnings_of("lat,lon\n" + "47,1\n" * 40)
     with pytest.raises(InputError, match="no header has 'u'.*'lat', 'lon'. Set scenario.user_columns"):
         warnings_of(table("lat,lon", "{a},{o}"), "scenario.user_columns=u")
+
+
+def test_an_empty_column_of_hemispheres_is_named(caplog):
+    assert_right(read(table("lat,lat_dir,lon,lon_dir", "{A},S,{o},")))
+    assert "'lon_dir' is empty" in caplog.text and "'lat_dir' is empty" not in caplog.text

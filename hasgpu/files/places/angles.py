@@ -51,6 +51,12 @@ def _side_in(text: str, axis: str, signs: bool = False) -> str:
     return next((side for side, pattern in _SIDES[axis].items() if re.fullmatch(pattern, text.rstrip("."))), "")
 
 
+def _as_digits(part: str) -> str:
+    """Degrees, minutes or seconds, without an exponent or a unit."""
+    number = plain_number(part)
+    return part.rstrip("°'\" ") if number is None else f"{number:.12f}".rstrip("0").rstrip(".")
+
+
 class Angle(NamedTuple):
     axis: str
     degrees: int
@@ -72,7 +78,7 @@ class Angle(NamedTuple):
         if is_absent(text) or not re.search("[0-9]", text):
             return text
         if self.minutes is not None:
-            parts = [part.rstrip("°'\" ") for place in self[1:4] if not is_absent(part := cell(row, place))]
+            parts = [_as_digits(part) for place in self[1:4] if not is_absent(part := cell(row, place))]
             if is_absent(cell(row, self.minutes)) and len(parts) > 1:
                 parts.insert(1, "0")
             while len(parts) > 1 and plain_number(parts[-1]) == 0:
@@ -152,6 +158,9 @@ def spellings(sheet: Sheet, places: list[list[int]]) -> list[list[Angle]]:
         numeric = [a for a in numeric if sheet.columns[a.degrees].part != MINUTES] or numeric or angles[:1]
         plain = [angle for angle in numeric if sheet.columns[angle.degrees].plain or angle.minutes is not None]
         axes.append(plain or numeric)
+    for place, column in enumerate(sheet.columns):
+        if column.axis and column.part == SIDE and not sheet.values(place):
+            log.warning("The column %s is empty, so only signs give the hemisphere.", shown(sheet.names[place]))
     sides = [[_side_columns(sheet, angle) for angle in angles] for angles in axes]
     paired = all(any(own) for own in sides)  # a column of N beside the latitude may just mean "no"
     for angles, candidates in zip(axes, sides, strict=True):

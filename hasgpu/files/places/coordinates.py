@@ -98,8 +98,8 @@ def names_hemisphere(text: str) -> bool:
 
 
 def plain_number(text: str) -> float | None:
-    """Perhaps with the sign of degrees, minutes or seconds."""
-    found = re.fullmatch(rf"([-+]?(?:{_NUMBER})(?:e[-+]?[0-9]+)?)\s*(?:°|'+|\")?", text)
+    """Perhaps with the sign or the name of degrees, minutes or seconds."""
+    found = re.fullmatch(rf"([-+]?(?:{_NUMBER})(?:e[-+]?[0-9]+)?)\s*(?:°|'+|\"|(?:deg|min|sec)[a-z]*\.?)?", text)
     return float(found[1].replace(",", ".")) if found else None
 
 
