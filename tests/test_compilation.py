@@ -2,13 +2,14 @@
 
 import pytest
 import torch
-from helpers import SHORT, SMALL, calls_of, command, random_decision, same, uneven
+from helpers import CPU, SHORT, SMALL, calls_of, command, random_decision, same, uneven
 
 import hasgpu
 from hasgpu.backend import eager, kernels, layout
 from hasgpu.backend.cuda import selfcheck
-from hasgpu.backend.engine import CompiledForCpu
+from hasgpu.backend.engine import CompiledForCpu, Engine
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, map_tensors, tensors_in
+from hasgpu.search import history
 
 
 def every_call(drops, devices):
@@ -97,6 +98,13 @@ def test_the_vector_mathematics_is_torchs():
     x = torch.cat([wide, -wide, torch.linspace(-80, 88, 4000), special]).view(1, 1, -1, 16)
     for found, expected in zip(CompiledForCpu(1).call(_mathematics, x), _mathematics(x), strict=True):
         torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-37, equal_nan=True)
+
+
+def test_the_median_leaves_out_saturated_individuals():
+    everyone = -torch.tensor([[2, 1e20, 3, 1e30, 9, 1e18, 1e19], [5, 4, 3, 2, 6, 7, 1e9], [1e20] * 7]).view(3, 1, 1, 7)
+    for engine in (Engine(CPU), CompiledForCpu(1)):
+        row = engine.call(history.metrics, torch.full((3, 1, 1, 1), -2.0), everyone)
+        assert row[:, history.METRICS.index("median_fitness")].flatten().tolist() == [-3, -5, -2000]
 
 
 def _moves(state, constants):

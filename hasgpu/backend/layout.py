@@ -126,10 +126,11 @@ def mean(values: Tensor, axis: int) -> Tensor:
 
 @_primitive
 def median(values: Tensor) -> Tensor:
-    """Over individuals; of an even number, the lower one."""
+    """Over the individuals that are not NaN; of an even number, the lower one."""
     if FOR_INDUCTOR.get():
         return torch.ops.hasgpu.median(values)
-    return values.sort(INDIVIDUAL).values.narrow(INDIVIDUAL, (values.shape[INDIVIDUAL] - 1) // 2, 1)
+    last = (values == values).sum(INDIVIDUAL, keepdim=True).clamp(min=1) - 1
+    return values.sort(INDIVIDUAL).values.gather(INDIVIDUAL, last // 2)
 
 
 def _empty_groups(values: Tensor, groups: int) -> Tensor:

@@ -132,17 +132,18 @@ template <class Op, i32 N, class T> INLINE T folded(const T *in) {
 
 template <class Op, class T> SHARED void over_lanes(T *out, const T *in) { *out = folded<Op, LANES>(in); }
 
-// The lower median of floats, found bit by bit among integers of the same order.
+// The lower median of the floats that are not NaN, found bit by bit among integers of the same order.
 struct median_of;
 template <> inline void over_lanes<median_of, f32>(f32 *out, const f32 *in) {
   const auto ordered = [](i32 word) { return word ^ (word >> 31 & 0x7fffffff); };
-  i32 words[LANES], found = -0x7fffffff - 1;
-  EACH_LANE words[lane] = ordered(bits_as<i32>(in[lane]));
+  i32 words[LANES], found = -0x7fffffff - 1, count = 0;
+  EACH_LANE words[lane] = in[lane] == in[lane] ? ordered(bits_as<i32>(in[lane])) : 0x7fffffff;
+  for (i32 lane = 0; lane < LANES; lane++) count += words[lane] != 0x7fffffff;
   for (u32 bit = 1u << 31; bit; bit >>= 1) {
     const i32 trial = found + bit;
     i32 below = 0;
     _Pragma("omp simd reduction(+:below)") for (i32 lane = 0; lane < LANES; lane++) below += words[lane] < trial;
-    found = below <= (LANES - 1) / 2 ? trial : found;
+    found = below <= (count - 1) / 2 ? trial : found;
   }
   *out = bits_as<f32>(ordered(found));
 }
