@@ -5,6 +5,7 @@ import pandas as pd
 from hasgpu.backend import allowance
 from hasgpu.files import storage
 from hasgpu.reports import board, tables
+from hasgpu.reports.progress import Progress, Status
 from hasgpu.reports.statistics import compare, summarise
 from hasgpu.search.solvers import SEARCHES
 from hasgpu.study.folder import Run
@@ -33,7 +34,7 @@ def publish_tables(run: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
     return summary, comparisons
 
 
-def publish(run: Run) -> None:
+def _write_all(run: Run) -> None:
     from hasgpu.reports import figures, page  # Matplotlib is slow to import
 
     results = StoredResults(run)
@@ -43,6 +44,11 @@ def publish(run: Run) -> None:
         board.write_solver(run.path / "tensorboard", results, point, solver)
     board.write_pictures(run.path / "tensorboard", pictures)
     storage.write(run.path / "report.html", page.render(results, summary, comparisons, pictures))
+
+
+def publish(run: Run) -> None:
+    with Progress(lambda: Status(1, None, "writing the report"), quiet_s=10):
+        _write_all(run)
     print(
         f"\nIn {run.path}: report.html, results.csv, summary.csv, summary.tex, comparisons.csv, figures/, tensorboard/"
     )

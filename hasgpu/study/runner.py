@@ -12,7 +12,7 @@ from hasgpu import console
 from hasgpu.backend import hardware
 from hasgpu.errors import InputError
 from hasgpu.files import storage
-from hasgpu.reports.progress import Progress, Status
+from hasgpu.reports.progress import Progress
 from hasgpu.search import solvers
 from hasgpu.study import crew, folder, plan, provenance
 from hasgpu.study.batches import Job
@@ -145,10 +145,9 @@ def run_study(study: Study, command: str, resume: str) -> None:
         )
         try:
             _lead(run, gaps, sizes, Pace(run, gaps, ranks, attempt["workers"]), torch_device)
-            with Progress(lambda: Status(1, None, "writing the report"), quiet_s=15):
-                from hasgpu.study.publish import publish  # its libraries take seconds to import
+            from hasgpu.study.publish import publish  # its libraries take seconds to import
 
-                publish(run)
+            publish(run)
         except BaseException as error:
             if console.stopped() or isinstance(error, KeyboardInterrupt):
                 from hasgpu.study.publish import publish_tables
