@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ from hasgpu.model.fitness import clipped_fitness
 from hasgpu.model.network import to_genes, to_network
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import SEARCHES
+
+_PATIENCE_S = 600  # a step that compiles for longer would look like a hang on a GPU node
 
 
 def _networks() -> dict[str, hasgpu.Scenario]:
@@ -55,21 +58,23 @@ def every_call() -> dict[Signature, tuple[str, Call]]:
 
 def _check(signature: Signature, network: str, call: Call) -> tuple[int, bool]:
     """The kernels that compiled, and whether their results agreed. Triton's mode is set for a whole process."""
+    start = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "call").write_bytes(pickle.dumps(call))
         for part, interpret in (("building", "0"), ("interpreting", "1")):
             settings = {"TRITON_INTERPRET": interpret, "TRITON_CACHE_DIR": folder, "OMP_NUM_THREADS": "1"}
-            done = subprocess.run(
-                [sys.executable, "-m", f"{__package__}.{part}", folder],
-                env=os.environ | settings,
-                capture_output=True,
-                text=True,
-            )
+            command = [sys.executable, "-m", f"{__package__}.{part}", folder]
+            try:
+                done = subprocess.run(
+                    command, env=os.environ | settings, capture_output=True, text=True, timeout=_PATIENCE_S
+                )
+            except subprocess.TimeoutExpired:
+                done = subprocess.CompletedProcess(command, 1, "", f"It takes more than {_PATIENCE_S} s.")
             if done.returncode:
                 break
         kernels = len(list(Path(folder).glob("*.compiled")))
     verdict = f"FAILS in {part}:\n{done.stderr[-3000:]}" if done.returncode else "agrees with the eager step"
-    print(f"{signature.name}, {network}: {kernels} kernels; {verdict}", flush=True)
+    print(f"{signature.name}, {network}: {kernels} kernels in {time.monotonic() - start:.0f} s; {verdict}", flush=True)
     return kernels, not done.returncode
 
 

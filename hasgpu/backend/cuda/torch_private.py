@@ -24,6 +24,7 @@ OPTIONS = {
 # Code is generated for these sizes, whatever the first batch is, so that it rounds the same for all.
 _TYPICAL_DROPS, _TYPICAL_ROWS = 256, 35
 _INDEXED = 2**31  # elements, by the generated code's 32 bits
+_MOST_INLINED = 300  # operations in one expression, counting each use
 
 
 def _any_size(slots: list[Slot], hardware: torch.device) -> tuple[Any, list[Tensor]]:
@@ -53,13 +54,40 @@ def _free_sizes(inputs: Sequence[Tensor]) -> list[Any]:
     return [shaped[0].shape[0], *(values.shape[2] for values in shaped if values.shape[2] != 1)]
 
 
+def _lowering(*arguments: Any, **options: Any) -> Any:
+    """Inductor expands an expression anew at each use, so a chain of clamps takes exponential time to compile.
+
+    Its own limit counts distinct operations. This one counts uses, and stores the values that pass it.
+    """
+    from torch._inductor import ir
+    from torch._inductor.graph import GraphLowering
+
+    def is_inlined(value: Any) -> bool:
+        while isinstance(value, ir.MutableBox | ir.BaseView):
+            value = value.data
+        return isinstance(value, ir.Pointwise)
+
+    sizes: dict[torch.fx.Node, int] = {}
+
+    class Bounded(GraphLowering):
+        def run_node(self, n: torch.fx.Node) -> Any:
+            used: list[torch.fx.Node] = []
+            torch.fx.map_arg((n.args, n.kwargs), used.append)
+            sizes[n] = 1 + sum(sizes[each] for each in used if is_inlined(self.env[each]))
+            result: Any = super().run_node(n)
+            if sizes[n] > _MOST_INLINED and is_inlined(result):
+                result.realize()
+            return result
+
+    return Bounded(*arguments, **options)
+
+
 def generate(flat: Callable[..., list[Tensor]], slots: list[Slot], hardware: torch.device) -> tuple[str, str]:
     """A module whose `call` does what `flat` does, and the condition on the inputs under which it is right."""
     from torch._dispatch.python import enable_python_dispatcher
     from torch._inductor import config, list_options
     from torch._inductor.debug import DebugContext
     from torch._inductor.decomposition import select_decomp_table
-    from torch._inductor.graph import GraphLowering
     from torch._inductor.virtualized import V
     from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -74,7 +102,7 @@ def generate(flat: Callable[..., list[Tensor]], slots: list[Slot], hardware: tor
         for values in (node.meta.get("val") for node in traced.graph.nodes):
             if isinstance(values, Tensor) and not values.numel() < _INDEXED:  # asking adds it to the condition
                 raise CompileError("a tensor of the step is too large to index")
-        graph = GraphLowering(traced, [*sizes, *inputs], shape_env=mode.shape_env, is_inference=True)
+        graph = _lowering(traced, [*sizes, *inputs], shape_env=mode.shape_env, is_inference=True)
         with (
             V.set_fake_mode(mode),
             V.set_graph_handler(graph),
