@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import json
 
 import pytest
@@ -16,7 +17,7 @@ from hasgpu.backend.cuda import graphs, inductor, torch_private
 from hasgpu.backend.eager import Call
 from hasgpu.backend.engine import CompiledForCpu
 from hasgpu.backend.kernels import Target
-from hasgpu.backend.layout import IOT_DEVICE, tensors_in, total
+from hasgpu.backend.layout import IOT_DEVICE, at_least, tensors_in, total
 from hasgpu.backend.signature import CompileError, signature_of
 from hasgpu.search import budget
 from hasgpu.search.settings import SearchSettings
@@ -167,6 +168,26 @@ def test_inductor_through_the_private_api_for_every_size_that_32_bits_index(own_
     monkeypatch.setitem(torch_private.OPTIONS, "no_such_option", True)
     with pytest.raises(CompileError, match="has no option no_such_option"):
         inductor.generate(signature_of(call), CPU)
+
+
+def _clamped_often(values):
+    for low in range(20):
+        values = at_least(values, low)
+    return values
+
+
+def test_inductor_does_not_expand_a_chain_of_clamps_at_every_use(monkeypatch):
+    from torch._inductor.virtualized import OpsWrapper
+
+    def counting(*arguments):
+        assert next(count) < 100_000, "each clamp doubles the work"
+        return original(*arguments)
+
+    count, original = itertools.count(), OpsWrapper._default
+    monkeypatch.setattr(OpsWrapper, "_default", counting)
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
+    built = inductor.generate(signature_of(Call(_clamped_often, (torch.rand(3, 2, 5, 4),), None)), CPU)
+    assert "19.0" in built.source and next(count) > 20
 
 
 def test_inductor_still_asks_where_gpu_check_answers():
