@@ -153,11 +153,19 @@ def _small_step(state, constants):
     return state * 2 + total(state, IOT_DEVICE) * constants, total(state, IOT_DEVICE)
 
 
-def test_inductor_through_the_private_api_for_every_size_that_32_bits_index(own_cache, monkeypatch):
+@pytest.fixture
+def no_probes(monkeypatch):
+    """Inductor's probes of the processor take longer than a test."""
+    from torch._inductor import config
+
+    monkeypatch.setenv("TORCHINDUCTOR_VEC_ISA_OK", "0")
+    with config.patch({"cpp.vec_isa_ok": False}):
+        yield
+
+
+def test_inductor_through_the_private_api_for_every_size_that_32_bits_index(own_cache, no_probes, monkeypatch):
     """For the CPU here. `make gpu-check` does the same for a GPU."""
     call = Call(_small_step, (torch.rand(3, 2, 5, 4), torch.tensor(3.0)), 2)
-    monkeypatch.setenv("TORCHINDUCTOR_VEC_ISA_OK", "0")  # its probes take longer than the test
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
     built = inductor.build(signature_of(call), CPU)
     kernel = inductor.Kernel(built)
     for state in (call.arguments[0], torch.rand(2, 2, 70, 4)):
@@ -176,7 +184,7 @@ def _clamped_often(values):
     return values
 
 
-def test_inductor_does_not_expand_a_chain_of_clamps_at_every_use(monkeypatch):
+def test_inductor_does_not_expand_a_chain_of_clamps_at_every_use(no_probes, monkeypatch):
     from torch._inductor.virtualized import OpsWrapper
 
     def counting(*arguments):
@@ -185,7 +193,6 @@ def test_inductor_does_not_expand_a_chain_of_clamps_at_every_use(monkeypatch):
 
     count, original = itertools.count(), OpsWrapper._default
     monkeypatch.setattr(OpsWrapper, "_default", counting)
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
     built = inductor.generate(signature_of(Call(_clamped_often, (torch.rand(3, 2, 5, 4),), None)), CPU)
     assert "19.0" in built.source and next(count) > 20
 
