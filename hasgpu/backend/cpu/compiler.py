@@ -68,7 +68,8 @@ class Compiler(NamedTuple):
     def build(self, source: str, headers: Mapping[str, str], *more_flags: str) -> bytes:
         """A shared library."""
         flags = _FLAGS.split() + (_GCC_FLAGS.split() if self.family == "g++" else [])
-        flags += ["-mprefer-vector-width=512"] if "__AVX512F__" in self.macros else []
+        widest = 512 if "__AVX512F__" in self.macros else 256
+        flags += [f"-mprefer-vector-width={widest}"] if "__AVX2__" in self.macros else []
         flags += [] if "_WIN32" in self.macros else ["-fPIC"]
         try:
             with tempfile.TemporaryDirectory() as folder:

@@ -50,6 +50,8 @@ def expression(node: Node, fault: str) -> str:
     operands = list(map(name_of, node.operands))
     if node.op == "copy":
         return operands[0]
+    if node.op == "where" and node.kind == "bool":  # g++ does not vectorise a selection between truth values
+        return "({0} & {1}) | (!{0} & {2})".format(*operands)
     if node.op == "where":
         return "{} ? {} : {}".format(*operands)
     if node.op == "cast":

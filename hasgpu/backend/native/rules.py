@@ -87,10 +87,10 @@ def _reduce(op: str, values: Traced, dim: int, keepdim: bool = False) -> Traced:
     graph, axis = values.graph, _axis(values, dim)
     if not keepdim:
         raise Untraceable("a reduction must keep its axis")
-    if values.dtype == torch.bool:
-        return _reduce("maximum" if op == "add" else op, values.int(), axis, True).bool()
     if axis == TASK:
         return functools.reduce(RULES[op], values.split(1, TASK))
+    if values.dtype == torch.bool:
+        return _reduce("maximum" if op == "add" else op, values.int(), axis, True).bool()
     if (axis == IOT_DEVICE and values.rows is None) or (axis == INDIVIDUAL and not values.wide):
         return values
     rows, wide = (None, values.wide) if axis == IOT_DEVICE else (values.rows, False)
