@@ -29,7 +29,9 @@ def sizes():
 def test_every_step_runs_on_the_meta_device(sizes):
     """It has no values to read, and mixing it with the CPU is an error."""
     steps = {signature.name: call for signature, call in sizes[0].items() if signature.is_step}
-    assert set(steps) == {f"{name}.step" for name in ("genetic", "swarm", "lines", "polish", "association")}
+    assert set(steps) == {
+        f"{name}.step" for name in ("genetic", "swarm", "lines", "polish", "association", "annealing")
+    }
     for call in steps.values():
         state, constants = map_tensors(lambda values: values.to("meta"), call.arguments)
         before, after = (

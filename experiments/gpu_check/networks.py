@@ -16,12 +16,11 @@ from hasgpu.search.solvers import SEARCHES
 
 
 def networks() -> dict[str, hasgpu.Scenario]:
-    """Each runs code of its own. They are hard enough, and one is small enough, for `structured` to use every step."""
+    """Each runs code of its own. They are hard enough for `structured` to use every step."""
     sizes: dict[str, Any] = {"devices": 6, "small_cells": 4, "deadline_s": [0.5, 1.0]}
     paper = hasgpu.draw_scenarios(2, **sizes)
     return {
         "the paper's radio": paper,
-        "few devices": hasgpu.draw_scenarios(2, **sizes | {"devices": 4}),
         "antennas": hasgpu.draw_scenarios(2, macro_antennas=8, small_cell_antennas=3, **sizes),
         "NOMA": hasgpu.draw_scenarios(2, access="noma", **sizes),
         "blocked links": dataclasses.replace(paper, gain=paper.gain * (paper.gain > paper.gain.quantile(0.3))),

@@ -101,7 +101,7 @@ def interferes(network: Network) -> bool:
     return network.decoding_rank is not None
 
 
-def rate_toll(network: Network, station: Tensor, link: Uplink, worth_j: Tensor) -> Tensor:
+def rate_multiplier(network: Network, station: Tensor, link: Uplink, worth_j: Tensor) -> Tensor:
     """What one more bit/s of each device costs the others, who each lose `worth_j` for an e-fold of their SNR.
 
     Under NOMA, a nat for each hertz takes an e-fold from all that are decoded earlier. Only `structured` uses this.

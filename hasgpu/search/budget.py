@@ -17,7 +17,7 @@ _BATCH_S = 1.5  # on a CPU: longer batches lose more to a stop, and leave worker
 _EAGER_FACTOR = 25  # on a CPU
 _LAUNCH_S = {"cpu": 4e-6, "cuda": 8e-6}  # of one eager operation
 _GPU_FACTOR = 30  # a GPU against one core. No GPU has been timed: this only steers compile=auto
-_COMPILE_S = {"cpu": {"has": 3, "structured": 7}, "cuda": {"has": 6, "structured": 14}}  # at three tasks
+_COMPILE_S = {"cpu": {"has": 3, "structured": 9}, "cuda": {"has": 6, "structured": 18}}  # at three tasks
 _RUNS_SERVED = 5  # compiled code is stored, so a job need only pay a share of it
 
 
@@ -35,7 +35,7 @@ def bytes_per_drop(size: Size, settings: SearchSettings | None, jobs: Iterable[s
         history, effort = 60 * (settings.ga_iterations + settings.pso_iterations), EFFORTS[settings.effort]
         needs["has"] = needs["hgp"] = settings.population * (devices * (tasks + 1) * 200 + stations * 24) + history
         needs["structured"] = (
-            devices * (min(size.small_cells, effort.small_cells) + 3) * effort.lanes * (tasks + 4) * 400
+            devices * (min(size.small_cells, effort.small_cells) + 3) * effort.population * (tasks + 4) * 400
         )
     return devices * (stations * 100 + tasks * 400) + max((needs.get(job, 0) for job in jobs), default=0)
 
@@ -91,7 +91,7 @@ def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]], hardwa
     for solver, size, settings, drops in (each for each in work if each[0] in SEARCHES):
         launches = 500 * (2 * settings.ga_iterations + settings.pso_iterations)
         if solver == "structured":
-            launches = 1_000_000 if settings.effort == "normal" else 50_000_000
+            launches = 3_000_000 if settings.effort == "normal" else 50_000_000
         saved += launches * _LAUNCH_S[hardware.type]
         saved += (
             drops * seconds_per_drop(solver, size, settings, False) / (_GPU_FACTOR if hardware.type == "cuda" else 1)

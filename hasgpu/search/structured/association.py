@@ -20,10 +20,10 @@ from hasgpu.backend.layout import (
     stored,
     take,
 )
+from hasgpu.search.structured.claims import at, claim_of, claimant
 from hasgpu.search.structured.table import Table, cost_at
-from hasgpu.search.structured.tuning import ANNEALING
+from hasgpu.search.structured.tuning import ASSOCIATION
 
-_DEVICE_BITS = 17  # of a claim, which name its device; the rest are random
 _DEAREST = 1e4  # a cost in the table, in mean costs: more would drown the others in a sum
 
 
@@ -32,7 +32,7 @@ class Constants(NamedTuple):
     candidates: Tensor
     station_axis: Tensor  # only its length is read
     most_j: Tensor  # that any sum of costs can be
-    own_wishes: Tensor  # whether each lane draws its own proposals
+    own_wishes: Tensor  # whether each individual draws its own proposals
     cooling: Tensor  # the temperature's factor in each step
     key: streams.Key
 
@@ -44,7 +44,7 @@ class State(NamedTuple):
 
 
 def init(table: Table, candidates: Tensor, station: Tensor, station_axis: Tensor) -> tuple[State, Table, Tensor]:
-    """Each lane starts from its own stations. Also returns the table with its costs capped, and `most_j`."""
+    """Each individual starts from its own stations. Also returns the table with its costs capped, and `most_j`."""
     options, device = candidates.shape[TASK], positions(station, IOT_DEVICE).int()
     strongest = torch.full_like(station, min(options - 1, 1))
     option = torch.where(candidates == station, positions(candidates, TASK).int(), -1).amax(TASK, keepdim=True)
@@ -57,7 +57,7 @@ def init(table: Table, candidates: Tensor, station: Tensor, station_axis: Tensor
     most_j = _DEAREST * mean(shared, IOT_DEVICE)
     state = State(
         torch.where(option < 0, strongest, option),
-        ANNEALING.heat * mean(shared - alone, IOT_DEVICE),
+        ASSOCIATION.heat * mean(shared - alone, IOT_DEVICE),
         torch.zeros_like(table.macro_counts).long(),
     )
     return state, table._replace(cost=at_most(table.cost, most_j)), most_j * station.shape[IOT_DEVICE]
@@ -66,26 +66,20 @@ def init(table: Table, candidates: Tensor, station: Tensor, station_axis: Tensor
 def step(state: State, constants: Constants) -> tuple[State, None]:
     """Each device proposes a station, to join or to oust someone from. Moves that share no station happen."""
     option, options, stations = state.option, constants.candidates.shape[TASK], constants.station_axis.shape[IOT_DEVICE]
-    number, lane, key = (
+    number, individual, key = (
         positions(option, IOT_DEVICE),
         positions(option, INDIVIDUAL),
         streams.fold(constants.key, state.iteration),
     )
-    pick, priority = streams.uniform_pair(key, number * 2, torch.where(constants.own_wishes, lane, 0))
-    luck = streams.uniform(key, number * 2 + 1, lane)
+    pick, priority = streams.uniform_pair(key, number * 2, torch.where(constants.own_wishes, individual, 0))
+    luck = streams.uniform(key, number * 2 + 1, individual)
     device = number.int()
-    claim = stored(((priority * 2.0 ** (30 - _DEVICE_BITS)).int() << _DEVICE_BITS) + device + 1)
-
-    def at(values: Tensor, index: Tensor) -> Tensor:
-        return stored(take(values, IOT_DEVICE, index))
+    claim = claim_of(priority, device)
 
     def cost(chosen: Tensor, head_count: Tensor) -> Tensor:
         return stored(cost_at(constants.table, device, options, chosen, head_count))
 
-    def claimant(claims: Tensor) -> Tensor:
-        return stored(at_least((claims & (2**_DEVICE_BITS - 1)) - 1, 0))
-
-    wish = stored((options * pick * (1 - ANNEALING.favour * (1 - pick))).int())
+    wish = stored((options * pick * (1 - ASSOCIATION.favour * (1 - pick))).int())
     here, there = (stored(take(constants.candidates, TASK, chosen)) for chosen in (option, wish))
     heads = stored(group_sum(torch.ones_like(pick), here, stations, torch.ones_like(constants.most_j) * 2.0**20))
     heads_here, heads_there = at(heads, here), at(heads, there)

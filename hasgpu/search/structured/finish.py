@@ -25,10 +25,10 @@ _INTERFERENCE_PASSES = 12  # under NOMA; as many as a station has devices are ex
 
 
 def _lifted(scenario: Scenario, decision: Decision, settings: SearchSettings) -> Decision:
-    """With eq. 16's floor on the bits. With exact zeros, only on those that are sent."""
-    floor = least_bits(scenario, decision, settings.theta)
-    bits = {name: getattr(decision, name) * (floor > 0) for name in ("offloaded_bits", "forwarded_bits")}
-    bits = {name: torch.where((v == 0) & settings.exact_zeros, 0, torch.maximum(v, floor)) for name, v in bits.items()}
+    """With at least theta of each task. With exact zeros, only on those that are sent."""
+    least = least_bits(scenario, decision, settings.theta)
+    bits = {name: getattr(decision, name) * (least > 0) for name in ("offloaded_bits", "forwarded_bits")}
+    bits = {name: torch.where((v == 0) & settings.exact_zeros, 0, torch.maximum(v, least)) for name, v in bits.items()}
     return dataclasses.replace(decision, power_w=decision.power_w.clamp(min=settings.theta), **bits)
 
 

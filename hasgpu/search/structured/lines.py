@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import TASK, stored
+from hasgpu.backend.layout import TASK, at_most, over_tasks, stored
 from hasgpu.model.network import Network
 from hasgpu.search.structured.response import Seat, Split, offloading, respond
 
@@ -33,7 +33,7 @@ class Brackets(NamedTuple):
     level: Bracket  # equal uploads hide the most time behind local work
 
 
-def _even(network: Network, place: Tensor) -> Tensor:
+def even(network: Network, place: Tensor) -> Tensor:
     most = (network.task_bits * network.task_cycles_per_bit).amax(TASK, keepdim=True)
     return place * (1.001 * most / network.task_cycles_per_bit)
 
@@ -45,6 +45,22 @@ def _level(network: Network, place: Tensor) -> Tensor:
 def _priced(seated: Seated, local_bits: Tensor) -> Tensor:
     split = Split(stored(offloading(seated.network, seated.seat, local_bits)), seated.forwarded_share)
     return respond(seated.network, seated.seat, split).priced
+
+
+def best_forwarding(network: Network, seat: Seat, offloaded_bits: Tensor) -> Tensor:
+    """Each task's share. It tries no task, all, the larger and the smaller, with these bits offloaded and with all."""
+    cycles = network.task_bits * network.task_cycles_per_bit
+    is_large = cycles * cycles.shape[TASK] > over_tasks(cycles)
+    zero = torch.zeros_like(cycles + seat.fastest_s_per_bit)
+    patterns = [zero, zero + 1]
+    if cycles.shape[TASK] > 1:
+        patterns += [torch.where(is_large, zero + 1, 0), torch.where(is_large, zero, 1)]
+    best, least = zero, torch.inf
+    for share in patterns:
+        tries = (respond(network, seat, Split(bits, share)).priced for bits in (network.task_bits, offloaded_bits))
+        priced = torch.minimum(*tries)
+        best, least = stored(torch.where(priced < least, share, best)), stored(at_most(priced, least))
+    return best
 
 
 def init(seat: Seat) -> Brackets:
@@ -64,14 +80,14 @@ def step(state: Brackets, seated: Seated) -> tuple[Brackets, None]:
         low, high = torch.where(loser < best, loser, old.low), torch.where(loser > best, loser, old.high)
         return Bracket(best, torch.where(better, priced, old.priced), low, high)
 
-    return Brackets(narrowed(state.even, _even), narrowed(state.level, _level)), None
+    return Brackets(narrowed(state.even, even), narrowed(state.level, _level)), None
 
 
 def best_split(state: Brackets, seated: Seated) -> tuple[Split, Tensor]:
     """Of the two lines and their ends, and its priced cost."""
     network, zero = seated.network, torch.zeros_like(state.even.best)
     on_even = state.even.priced < state.level.priced
-    local_bits = torch.where(on_even, _even(network, state.even.best), _level(network, state.level.best))
+    local_bits = torch.where(on_even, even(network, state.even.best), _level(network, state.level.best))
     least = torch.where(on_even, state.even.priced, state.level.priced)
     for end in (_level(network, zero), _level(network, zero + 1)):
         priced = _priced(seated, end)

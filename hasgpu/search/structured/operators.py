@@ -1,4 +1,4 @@
-"""The ways in which all lanes are improved at once. Each is a few calls to compiled code."""
+"""The ways in which all individuals are improved at once. Each is a few calls to compiled code."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,13 +10,12 @@ from torch import Tensor
 from hasgpu.backend import streams
 from hasgpu.backend.engine import Engine
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, take
-from hasgpu.model import radio
 from hasgpu.model.network import Network
-from hasgpu.search.structured import association, lines, plans, polish, table, trials
+from hasgpu.search.structured import annealing, association, lines, plans, polish, table, trials
 from hasgpu.search.structured.plans import Constants, Plan, Scored
 from hasgpu.search.structured.response import Seat, Split, behind_seats
-from hasgpu.search.structured.trials import Licence
-from hasgpu.search.structured.tuning import ANNEALING, ROUNDS, Effort
+from hasgpu.search.structured.trials import Leeway
+from hasgpu.search.structured.tuning import ANNEALING, ASSOCIATION, ROUNDS, Effort
 
 
 class Search(NamedTuple):
@@ -27,8 +26,8 @@ class Search(NamedTuple):
     tell: Callable[[float], None]  # the share of a round that is done
 
 
-def _seated(constants: Constants, plan: Plan, licence: Licence) -> tuple[Seat, polish.State]:
-    seat = trials.as_licensed(plans.seats(constants, plan), licence)
+def _seated(constants: Constants, plan: Plan, leeway: Leeway) -> tuple[Seat, polish.State]:
+    seat = trials.with_leeway(plans.seats(constants, plan), leeway)
     return seat, polish.init(constants.network, seat, plan.split)
 
 
@@ -51,14 +50,14 @@ def _polished(
     )[0]
 
 
-def respond(search: Search, plan: Plan, licence: Licence, restart: bool = False) -> polish.State:
+def respond(search: Search, plan: Plan, leeway: Leeway, restart: bool = False) -> polish.State:
     """Each device looks for a better split in its seat. With `restart`, also far from the one that it has."""
     network, engine = behind_seats(search.constants.network), search.engine
-    seat, state = engine.call(_seated, search.constants, plan, licence)
+    seat, state = engine.call(_seated, search.constants, plan, leeway)
     if restart:
         seated = lines.Seated(network, seat, plan.split.forwarded_share)
         state = engine.call(_restarted, _search_lines(search, seated, search.effort.line_steps + 3), seated, state)
-    return _polished(search, network, seat, licence.may_forward, state, search.effort.polish_steps)
+    return _polished(search, network, seat, leeway.may_forward, state, search.effort.polish_steps)
 
 
 def _judged(constants: Constants, plan: Plan, old: Scored) -> Scored:
@@ -66,7 +65,7 @@ def _judged(constants: Constants, plan: Plan, old: Scored) -> Scored:
 
 
 def judge(search: Search, plan: Plan, split: Split, old: Scored) -> Scored:
-    """The plan with these splits, in each lane where it is cheaper than the old one."""
+    """The plan with these splits, in each individual where it is cheaper than the old one."""
     return search.engine.call(_judged, search.constants, plan._replace(split=split), old)
 
 
@@ -74,83 +73,86 @@ def unscored(plan: Plan) -> Scored:
     return Scored(plan, torch.full_like(plan.macro_band_share, torch.inf))
 
 
-def tabulate(search: Search, plan: Plan, polish_steps: int) -> table.Table:
+def _tabulate(search: Search, plan: Plan, rough: bool) -> tuple[table.Table, Split]:
+    """A rough table has no polish, and no multiplier at the macro cell: a ladder's plan says nothing of that."""
     constants, engine = search.constants, search.engine
     sizes = plan.station.shape[IOT_DEVICE], constants.network.stations - 1
     rows = table.entries(sizes[0], constants.candidates.shape[TASK], sizes[1], engine.hardware)
-    seated = engine.call(table.seat_entries, constants, plan, rows)
+    factor = (0 if rough else ROUNDS.most_misjudged) * streams.uniform(next(search.keys), 0, constants.individual)
+    seated = engine.call(table.seat_entries, constants, plan, rows, factor)
     split, cost = engine.call(lines.best_split, _search_lines(search, seated, search.effort.line_steps), seated)
-    if polish_steps:
-        start = polish.State(split, cost, torch.zeros_like(constants.key.row))
-        cost = _polished(
-            search, seated.network, seated.seat, torch.zeros_like(seated.seat.on_macro), start, polish_steps
-        ).priced
+    if not rough:
+        start, steps = polish.State(split, cost, torch.zeros_like(constants.key.row)), search.effort.table_polish_steps
+        split, cost, _ = _polished(search, seated.network, seated.seat, ~seated.seat.on_macro, start, steps)
     counts = (torch.full_like(constants.key.row, len(each), dtype=torch.int32) for each in table.head_counts(*sizes))
-    return table.Table(cost, *counts)
+    return table.Table(cost, *counts), split
 
 
-def associate(search: Search, plan: Plan, rough: bool) -> Scored:
-    """New stations for each lane's lambda, and splits that suit them."""
+def _best_options(search: Search, costs: table.Table, station: Tensor, rough: bool) -> Tensor:
     constants, engine, station_axis = search.constants, search.engine, search.constants.network.station_axis
-    costs = tabulate(search, plan, 0 if rough else search.effort.table_polish_steps)
-    state, costs, most_j = engine.call(association.init, costs, constants.candidates, plan.station, station_axis)
-    steps = round(
-        search.effort.anneal_steps
-        * (ANNEALING.rough if rough else 1)
-        * min(max(plan.station.shape[IOT_DEVICE] / station_axis.shape[IOT_DEVICE], 1), ANNEALING.most_repeats)
-    )
-    cooling = torch.full_like(constants.least_share, math.exp(-ANNEALING.cooling / steps))
-    own_wishes = torch.full_like(cooling, plan.station.shape[IOT_DEVICE] < ANNEALING.many_devices, dtype=torch.bool)
-    annealing = association.Constants(
-        costs, constants.candidates, station_axis, most_j, own_wishes, cooling, next(search.keys)
-    )
-    parts = -(-plan.station.shape[IOT_DEVICE] // ANNEALING.devices_per_report)
+    devices = station.shape[IOT_DEVICE]
+    state, costs, most_j = engine.call(association.init, costs, constants.candidates, station, station_axis)
+    repeats = min(max(devices / station_axis.shape[IOT_DEVICE], 1), ASSOCIATION.most_repeats)
+    steps = round(search.effort.association_steps * (ASSOCIATION.rough if rough else 1) * repeats)
+    cooling = torch.full_like(constants.least_share, math.exp(-ASSOCIATION.cooling / steps))
+    own_wishes = torch.full_like(cooling, devices < ASSOCIATION.many_devices, dtype=torch.bool)
+    key = next(search.keys)
+    fixed = association.Constants(costs, constants.candidates, station_axis, most_j, own_wishes, cooling, key)
+    parts = math.ceil(devices / ASSOCIATION.devices_per_report)
     for part in range(parts):
         search.tell((part + 1) / (parts + 2))
-        state, _ = engine.iterate(association.step, state, annealing, (steps + part) // parts)
-    state, _ = engine.iterate(
-        association.step, state._replace(temperature=0 * state.temperature), annealing, steps // ANNEALING.quench + 20
+        state, _ = engine.iterate(association.step, state, fixed, (steps + part) // parts)
+    cold = state._replace(temperature=0 * state.temperature)
+    return engine.iterate(association.step, cold, fixed, steps // ASSOCIATION.quench + 20)[0].option
+
+
+def associate(search: Search, plan: Plan, is_ladder: bool, is_first: bool) -> Scored:
+    """New stations for each individual's lambda, and splits that suit them."""
+    costs, splits = _tabulate(search, plan, rough=is_ladder)
+    option = _best_options(search, costs, plan.station, rough=is_first)
+    plan = search.engine.call(table.plan_of, search.constants, costs, splits, option, plan.macro_band_share)
+    scored, leeway = judge(search, plan, plan.split, unscored(plan)), trials.plain_leeway(plan)
+    for _ in range(2):  # all devices respond at once, and may overshoot
+        plan = plan._replace(split=respond(search, plan, leeway, restart=True).split)
+        scored = judge(search, plan, plan.split, scored)
+    return scored
+
+
+def anneal(search: Search, plan: Plan, temperature: Tensor) -> Scored:
+    """One pass at this temperature, and a polish."""
+    constants, engine, devices = search.constants, search.engine, plan.station.shape[IOT_DEVICE]
+    in_a_crowd = min(max(ANNEALING.most_devices / devices, ANNEALING.least_in_a_crowd), 1)
+    whole_share = torch.full_like(constants.least_share, ANNEALING.whole_share * in_a_crowd)
+    fixed = annealing.Constants(constants, temperature, whole_share, next(search.keys))
+    steps = round(
+        search.effort.annealing_steps * min(max(devices, ANNEALING.fewest_devices), ANNEALING.most_devices) * in_a_crowd
     )
-    station = take(constants.candidates, TASK, state.option)
-    split = plan.split._replace(forwarded_share=0 * plan.split.forwarded_share)
-    plan = Plan(station, plan.macro_band_share, split, 0 * plan.least_s_per_bit)
-    licence = trials.plain_licence(plan)
-    plan = plan._replace(split=respond(search, plan, licence, restart=True).split)
-    return judge(search, plan, respond(search, plan, licence, restart=True).split, unscored(plan))
+    plan = engine.iterate(annealing.step, engine.call(annealing.init, constants, plan), fixed, steps)[0].plan
+    scored = judge(search, plan, plan.split, unscored(plan))
+    return judge(search, plan, respond(search, plan, trials.plain_leeway(plan)).split, scored)
 
 
 def tune_shares(search: Search, scored: Scored) -> Scored:
-    """Each lane walks its lambda toward the best for its stations."""
-    stride, licence = torch.full_like(scored.cost, ROUNDS.first_stride), trials.plain_licence(scored.plan)
+    """Each individual walks its lambda toward the best for its stations."""
+    stride, leeway = torch.full_like(scored.cost, ROUNDS.first_stride), trials.plain_leeway(scored.plan)
     for _ in range(search.effort.share_trials):
         plan = search.engine.call(trials.shifted, search.constants, scored.plan, stride)
-        scored, before = judge(search, plan, respond(search, plan, licence).split, scored), scored
+        scored, before = judge(search, plan, respond(search, plan, leeway).split, scored), scored
         stride = stride * torch.where(scored.cost < before.cost, ROUNDS.after_success, ROUNDS.after_failure)
     return scored
 
 
-def scatter(search: Search) -> Scored:
-    """A random plan in each lane, with the splits and lambda that suit it."""
-    plan = search.engine.call(trials.scattered, search.constants, next(search.keys))
-    split = respond(search, plan, trials.plain_licence(plan), restart=True).split
-    return tune_shares(search, judge(search, plan, split, unscored(plan)))
-
-
 def _pooled(state: polish.State) -> Split:
-    """Each device's best split from any lane, in all of them."""
-    lane = state.priced.argmin(INDIVIDUAL, keepdim=True)
-    return Split(*(take(values, INDIVIDUAL, lane) + torch.zeros_like(values) for values in state.split))
+    """Each device's best split from any individual, in all of them."""
+    individual = state.priced.argmin(INDIVIDUAL, keepdim=True)
+    return Split(*(take(values, INDIVIDUAL, individual) + torch.zeros_like(values) for values in state.split))
 
 
-def refine(search: Search, best: Scored, moves: bool) -> Scored:
-    """All lanes hold the best plan. They polish it together, and then each tries a change of its own."""
-    constants, engine, plain = search.constants, search.engine, trials.plain_licence(best.plan)
+def refine(search: Search, best: Scored) -> Scored:
+    """All individuals hold the best plan. They polish it together, and then each tries a change of its own."""
+    constants, engine, plain = search.constants, search.engine, trials.plain_leeway(best.plan)
     best = judge(search, best.plan, engine.call(_pooled, respond(search, best.plan, plain)), best)
-    plan, licence = engine.call(trials.nudged, constants, best.plan, next(search.keys))
-    if radio.interferes(constants.network):
-        plan = engine.call(trials.yielding, constants, plan, next(search.keys))
-    if moves:
-        plan = engine.call(trials.move_one, constants, plan, next(search.keys))
-    plan = plan._replace(split=respond(search, plan, licence, restart=moves).split)
-    best = judge(search, plan, respond(search, plan, licence).split, best)
-    return engine.call(plans.best_in_all_lanes, best, constants.lane)
+    plan, leeway = engine.call(trials.nudged, constants, best.plan, next(search.keys))
+    plan = plan._replace(split=respond(search, plan, leeway).split)
+    best = judge(search, plan, respond(search, plan, leeway).split, best)
+    return engine.call(plans.best_for_all, best, constants.individual)

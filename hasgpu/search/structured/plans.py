@@ -1,4 +1,4 @@
-"""Whole decisions, one in each lane of the individual axis, and the seats that they give their devices."""
+"""Whole decisions, one in each individual of the individual axis, and the seats that they give their devices."""
 
 import functools
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ class Constants(NamedTuple):
     least_share: Tensor  # of lambda; both are the same where it is pinned
     most_share: Tensor
     candidates: Tensor  # each device's stations, along the task axis: the macro cell, then by falling gain
-    lane: Tensor  # 0, 1, 2, ...
+    individual: Tensor  # 0, 1, 2, ...
     key: streams.Key
 
 
@@ -58,7 +58,7 @@ class Plan(NamedTuple):
 
 class Scored(NamedTuple):
     plan: Plan
-    cost: Tensor  # minus eq. 17, for each lane
+    cost: Tensor  # minus eq. 17, for each individual
 
 
 def choose(condition: Tensor, first: Any, second: Any) -> Any:
@@ -69,16 +69,16 @@ def choose(condition: Tensor, first: Any, second: Any) -> Any:
 
 
 def cheaper(new: Scored, old: Scored) -> Scored:
-    """In each lane."""
+    """In each individual."""
     return choose(new.cost < old.cost, new, old)
 
 
-def lanes_of(scored: Scored, lane: Tensor) -> Scored:
-    return with_tensors(scored, [take(values, INDIVIDUAL, lane) for values in leaves_of(scored)], object)
+def individuals_of(scored: Scored, individual: Tensor) -> Scored:
+    return with_tensors(scored, [take(values, INDIVIDUAL, individual) for values in leaves_of(scored)], object)
 
 
-def best_in_all_lanes(scored: Scored, lane: Tensor) -> Scored:
-    return lanes_of(scored, scored.cost.argmin(INDIVIDUAL, keepdim=True).expand_as(scored.cost) + 0 * lane)
+def best_for_all(scored: Scored, individual: Tensor) -> Scored:
+    return individuals_of(scored, scored.cost.argmin(INDIVIDUAL, keepdim=True).expand_as(scored.cost) + 0 * individual)
 
 
 def seat_at(network: Network, least_bits: Tensor, station: Tensor, link: Uplink) -> Seat:
@@ -93,9 +93,9 @@ def seat_at(network: Network, least_bits: Tensor, station: Tensor, link: Uplink)
         small_cell_s_per_cycle=at_station(network.small_cell_s_per_cycle, station) + zero,
         small_cell_joule_per_cycle=at_station(network.small_cell_joule_per_cycle, station) + zero,
         queues=Servers(zero, zero),
-        small_cell_toll=zero,
-        macro_toll=zero,
-        rate_toll=zero,
+        small_cell_multiplier=zero,
+        macro_multiplier=zero,
+        rate_multiplier=zero,
     )
 
 
@@ -104,7 +104,7 @@ def _of_others(all_s: Tensor, own_s: Tensor) -> Tensor:
     return torch.where(all_s > own_s * (1 + 1e-5), all_s - own_s, 0)
 
 
-def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
+def plain_seat(constants: Constants, plan: Plan) -> Seat:
     network = constants.network
     routes = routes_of(network, plan.station == 0, constants.least_bits, plan.split)
     head_count, met = model.servers(network, plan.station, routes)
@@ -126,14 +126,12 @@ def _untolled_seat(constants: Constants, plan: Plan) -> Seat:
 
 
 def score(constants: Constants, plan: Plan) -> Scored:
-    return Scored(
-        plan, total(respond(constants.network, _untolled_seat(constants, plan), plan.split).priced, IOT_DEVICE)
-    )
+    return Scored(plan, total(respond(constants.network, plain_seat(constants, plan), plan.split).priced, IOT_DEVICE))
 
 
 def seats(constants: Constants, plan: Plan) -> Seat:
-    """With tolls for the delay that a cycle at each server causes the others, and for interference."""
-    network, seat = constants.network, _untolled_seat(constants, plan)
+    """With multipliers for the delay that a cycle at each server causes the others, and for interference."""
+    network, seat = constants.network, plain_seat(constants, plan)
     response = respond(network, seat, plan.split)
     value, shows = value_of_time(network, seat, response)
     at_small_cell = stored(value * over_tasks((shows & (response.routes.small_cell_bits > THETA)).to(value.dtype)))
@@ -144,8 +142,8 @@ def seats(constants: Constants, plan: Plan) -> Seat:
     second_j = response.power_w + torch.where(response.power_w < 0.999 * seat.top_power_w, by_power, value)
     worth_j = stored(at_most(second_j * upload_s * radio.saving_by_gain(seat.link, response.power_w), 1e20))
     return seat._replace(
-        rate_toll=radio.rate_toll(network, plan.station, seat.link, worth_j) * POLISH.interference_felt,
-        small_cell_toll=at_least(take(of_station, IOT_DEVICE, plan.station) - at_small_cell, 0)
+        rate_multiplier=radio.rate_multiplier(network, plan.station, seat.link, worth_j) * POLISH.interference_felt,
+        small_cell_multiplier=at_least(take(of_station, IOT_DEVICE, plan.station) - at_small_cell, 0)
         * seat.small_cell_s_per_cycle,
-        macro_toll=at_least(total(at_macro, IOT_DEVICE) - at_macro, 0) * network.macro_s_per_cycle,
+        macro_multiplier=at_least(total(at_macro, IOT_DEVICE) - at_macro, 0) * network.macro_s_per_cycle,
     )

@@ -1,4 +1,4 @@
-"""Better splits from good ones: every device in every lane tries a random move, and keeps it if its cost falls."""
+"""Better splits from good ones: every device of every plan tries a random move, and keeps it if its cost falls."""
 
 import dataclasses
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class State(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Uniform numbers for each device and lane."""
+    """Uniform numbers for each device and individual."""
 
     move: Tensor
     reach: Tensor
@@ -51,6 +51,23 @@ def _tried(state: State, split: Split, network: Network, seat: Seat) -> State:
     return State(choose(better, split, state.split), torch.where(better, priced, state.priced), state.iteration + 1)
 
 
+def draws_for(key: streams.Key, like: Tensor) -> Draws:
+    device, individual = positions(like, IOT_DEVICE), positions(like, INDIVIDUAL)
+    pairs = (streams.uniform_pair(key, device * 4 + row, individual) for row in range(3))
+    return Draws(*(stored(draw) for pair in pairs for draw in pair))
+
+
+def _two_tasks(like: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
+    """Each is true for one task."""
+    task, tasks = positions(like, TASK).to(like.dtype), like.shape[TASK]
+    return task == (draws.first_task * tasks).floor(), task == (draws.second_task * tasks).floor()
+
+
+def _size(draws: Draws) -> Tensor:
+    """From -1 to 1, and mostly small."""
+    return draws.reach**3 * (2 * draws.way - 1)
+
+
 def _shapes(network: Network, local_bits: Tensor) -> tuple[Tensor, Tensor]:
     """The same local cycles on the same tasks: in even parts, and so that the uploads are level."""
     local, cycles_per_bit = local_bits > 0, network.task_cycles_per_bit
@@ -60,8 +77,9 @@ def _shapes(network: Network, local_bits: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(local, even * (1 / cycles_per_bit), 0), torch.where(local, network.task_bits - upload, 0)
 
 
-def _moved(network: Network, local_bits: Tensor, one: Tensor, other: Tensor, size: Tensor, draws: Draws) -> Tensor:
-    """`one` and `other` mark a task each, and `size` is from -1 to 1, mostly small."""
+def moved(network: Network, local_bits: Tensor, draws: Draws) -> Tensor:
+    """One of the moves that tuning.py lists."""
+    (one, other), size = _two_tasks(local_bits, draws), _size(draws)
     tasks, bits_per_cycle = local_bits.shape[TASK], 1 / network.task_cycles_per_bit
     even, level = _shapes(network, local_bits)
     stride = stored(size * (model.cycles(network, network.task_bits) / tasks)) * bits_per_cycle
@@ -84,23 +102,19 @@ def _moved(network: Network, local_bits: Tensor, one: Tensor, other: Tensor, siz
     return local_bits
 
 
-def _rerouted(share: Tensor, one: Tensor, size: Tensor, draws: Draws) -> Tensor:
+def rerouted(share: Tensor, draws: Draws) -> Tensor:
     """One task or all are forwarded wholly, not at all, or a little more or less."""
-    partly = torch.where(draws.way > 1 - POLISH.whole_share, 1, within(share + 5 * size, 0, 1))
-    changes = (draws.ending > 1 - POLISH.reroute_share) & (one | (draws.second_task < POLISH.all_tasks_share))
+    partly = torch.where(draws.way > 1 - POLISH.whole_share, 1, within(share + 5 * _size(draws), 0, 1))
+    changes = _two_tasks(share, draws)[0] | (draws.second_task < POLISH.all_tasks_share)
     return torch.where(changes, torch.where(draws.way < POLISH.whole_share, 0, partly), share)
 
 
 def step(state: State, constants: Constants) -> tuple[State, None]:
     network, seat, key = constants.network, constants.seat, streams.fold(constants.key, state.iteration)
-    device, lane = positions(state.priced, IOT_DEVICE), positions(state.priced, INDIVIDUAL)
-    draws = Draws(*(stored(draw) for row in range(3) for draw in streams.uniform_pair(key, device * 4 + row, lane)))
-    (offloaded, share), tasks = state.split, network.task_bits.shape[TASK]
-    task = positions(offloaded, TASK).to(offloaded.dtype)
-    one, other = task == (draws.first_task * tasks).floor(), task == (draws.second_task * tasks).floor()
-    size = draws.reach**3 * (2 * draws.way - 1)
+    draws, (offloaded, share) = draws_for(key, state.priced), state.split
+    reroutes = constants.may_forward & (draws.ending > 1 - POLISH.reroute_share)
     split = Split(
-        stored(offloading(network, seat, _moved(network, network.task_bits - offloaded, one, other, size, draws))),
-        stored(torch.where(constants.may_forward, _rerouted(share, one, size, draws), share)),
+        stored(offloading(network, seat, moved(network, network.task_bits - offloaded, draws))),
+        stored(torch.where(reroutes, rerouted(share, draws), share)),
     )
     return _tried(state, repaired(network, seat, split, draws.ending < POLISH.repair_share), network, seat), None

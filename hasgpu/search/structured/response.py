@@ -34,9 +34,9 @@ class Seat(NamedTuple):
     small_cell_s_per_cycle: Tensor
     small_cell_joule_per_cycle: Tensor
     queues: Servers  # the others' part of the busy times
-    small_cell_toll: Tensor  # what a cycle sent there costs the others, in J
-    macro_toll: Tensor
-    rate_toll: Tensor  # likewise for a bit/s, by its interference
+    small_cell_multiplier: Tensor  # what a cycle sent there costs the others, in J
+    macro_multiplier: Tensor
+    rate_multiplier: Tensor  # likewise for a bit/s, by its interference
 
 
 class Response(NamedTuple):
@@ -44,7 +44,7 @@ class Response(NamedTuple):
     power_w: Tensor
     per_bit_s: Tensor
     costs: Costs
-    priced: Tensor  # the device's own cost, and its tolls
+    priced: Tensor  # the device's own cost, and its multipliers
 
 
 def behind_seats(network: Network) -> Network:
@@ -108,9 +108,15 @@ def respond(network: Network, seat: Seat, split: Split) -> Response:
     power_w = within(radio.power_for(seat.link, per_bit_s), THETA, seat.top_power_w)
     aiming = network._replace(deadline_s=network.deadline_s * (1 - POLISH.margin / 2))
     costs = model.costs_given(aiming, routes, met, power_w, per_bit_s, seat.small_cell_joule_per_cycle)
-    tolls = seat.small_cell_toll * model.cycles(network, routes.small_cell_bits)
-    tolls = tolls + seat.macro_toll * model.cycles(network, routes.macro_bits) + seat.rate_toll / per_bit_s
-    return Response(routes, power_w, per_bit_s, costs, stored(at_most(costs.cost + tolls, saturation(tolls.dtype))))
+    multipliers = seat.small_cell_multiplier * model.cycles(network, routes.small_cell_bits)
+    multipliers = (
+        multipliers
+        + seat.macro_multiplier * model.cycles(network, routes.macro_bits)
+        + seat.rate_multiplier / per_bit_s
+    )
+    return Response(
+        routes, power_w, per_bit_s, costs, stored(at_most(costs.cost + multipliers, saturation(multipliers.dtype)))
+    )
 
 
 def latency_and_slope(network: Network, seat: Seat, routes: Routes) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,11 +133,14 @@ def latency_and_slope(network: Network, seat: Seat, routes: Routes) -> tuple[Ten
     return over_tasks(at_least(remote_s, local_s)), over_tasks(slope_s), shows
 
 
-def repaired(network: Network, seat: Seat, split: Split, wanted: Tensor | bool) -> Split:
+def repaired(
+    network: Network, seat: Seat, split: Split, wanted: Tensor | bool, if_late: Tensor | bool = False
+) -> Split:
     """Many optima just meet the deadline at top power. One Newton step returns a split to that ridge."""
     routes = routes_of(network, seat.on_macro, seat.least_bits, split)
     latency_s, slope_s, _ = latency_and_slope(network, seat, routes)
     growth = (network.deadline_s * (1 - POLISH.margin) - latency_s) / slope_s
+    wanted = ((latency_s > network.deadline_s) & if_late) | wanted
     growth = stored(torch.where((growth.abs() < POLISH.most_repair) & wanted, growth, 0))
     offloaded = offloading(network, seat, routes.local_bits * (1 + growth))
     return split._replace(

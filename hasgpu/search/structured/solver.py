@@ -1,4 +1,4 @@
-"""The schedule: rounds of association over a ladder of lambda, then refinements of the best plan."""
+"""The schedule: rounds of association over a ladder of lambda, annealing, and refinements of the best plan."""
 
 import dataclasses
 import itertools
@@ -12,7 +12,7 @@ from torch import Tensor
 from hasgpu.backend import streams
 from hasgpu.backend.eager import some_drops, with_drops
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, over_tasks, take, total
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, over_tasks, take, total
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
 from hasgpu.model.decision import Decision
@@ -20,49 +20,41 @@ from hasgpu.model.network import Network, to_genes, to_network
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.history import metrics
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.structured import operators, plans, trials
+from hasgpu.search.structured import candidates, operators, plans, trials
 from hasgpu.search.structured.finish import finish
 from hasgpu.search.structured.operators import Search
 from hasgpu.search.structured.plans import Constants, Plan, Scored
 from hasgpu.search.structured.response import Split
-from hasgpu.search.structured.tuning import EFFORTS, ROUNDS, Effort
+from hasgpu.search.structured.tuning import ANNEALING, CANDIDATES, EFFORTS, ROUNDS, Effort
 
 
 class State(NamedTuple):
-    lanes: Scored
-    best: Scored  # the same in every lane
+    population: Scored
+    ladder: Scored  # each individual's best from any ladder: plans of every lambda
+    best: Scored  # the same in every individual
+    reachable: Tensor  # stations, for each device
     promise: Tensor  # about what more search could gain
 
 
-def _candidates(network: Network, small_cells: int) -> Tensor:
-    gain = network.snr_per_watt.view(len(network.deadline_s), -1, network.stations)
-    if network.antennas is not None:
-        gain = radio.shared(radio.Uplink(gain, gain), gain.new_ones(()), network.antennas[..., 0], False).snr_per_watt
-    gain = gain[..., 1:]
-    # In slices, as sorting takes several times the memory of the gains.
-    strongest = torch.cat(
-        [part.sort(dim=-1, descending=True, stable=True).indices[..., :small_cells] + 1 for part in gain.split(512, 1)],
-        1,
-    )
-    return torch.nn.functional.pad(strongest, (1, 0)).transpose(1, 2)[..., None].int().contiguous()
-
-
-def _constants(scenario: Scenario, settings: SearchSettings, seed: int, effort: Effort) -> Constants:
+def _constants(scenario: Scenario, settings: SearchSettings, seed: int, effort: Effort) -> tuple[Constants, Tensor]:
+    """Also the stations that each device may ever consider."""
     hardware = scenario.gain.device
     network, pinned = to_network(scenario, torch.float32, hardware), settings.macro_band_share
     shares = (settings.theta, 1) if pinned is None else (pinned, pinned)
-    return Constants(
+    reachable = candidates.strongest(network, min(CANDIDATES.reachable, scenario.small_cells))
+    constants = Constants(
         network,
         torch.full_like(network.bandwidth_hz, 0 if settings.exact_zeros else settings.theta),
         torch.full_like(network.bandwidth_hz, shares[0]),
         torch.full_like(network.bandwidth_hz, shares[1]),
-        _candidates(network, min(effort.small_cells, scenario.small_cells)),
-        torch.arange(effort.lanes, device=hardware).repeat(len(scenario), 1, 1, 1),
+        reachable[:, : effort.small_cells + 1].contiguous(),
+        torch.arange(effort.population, device=hardware).repeat(len(scenario), 1, 1, 1),
         streams.make_key(seed, "structured", scenario.drop.view(-1, 1, 1, 1)),
     )
+    return constants, reachable
 
 
-def _plain_floor(network: Network) -> Tensor:
+def _plain_bound(network: Network) -> Tensor:
     """Every cycle at the lowest price that it could have anywhere."""
     tasks = over_tasks((network.task_bits > 0).float()).clamp(min=1)
     server = torch.minimum(
@@ -75,68 +67,124 @@ def _plain_floor(network: Network) -> Tensor:
 
 
 def _ladder(search: Search) -> Plan:
-    network, candidates = search.constants.network, search.constants.candidates
-    gains = radio.of_link(network.snr_per_watt, network, candidates[:, :2])
+    network = search.constants.network
+    gains = radio.of_link(network.snr_per_watt, network, search.constants.candidates[:, :2])
     macro_rank = (
         (gains[:, -1:] / gains[:, :1]).nan_to_num(0).argsort(dim=IOT_DEVICE, stable=True).argsort(dim=IOT_DEVICE)
     )
     return search.engine.call(trials.ladder, search.constants, macro_rank.float(), next(search.keys))
 
 
-def _offspring(search: Search, lanes: Scored, parents: int) -> Plan:
+def _offspring(search: Search, individuals: Scored, parents: int) -> Plan:
     """Copies of the best plans, each at a lambda near its parent's."""
-    ranking, lane = lanes.cost.argsort(dim=INDIVIDUAL, stable=True), search.constants.lane
-    jitter = ROUNDS.jitter * (2 * streams.uniform(next(search.keys), 0, lane) - 1)
-    plan = plans.lanes_of(lanes, take(ranking, INDIVIDUAL, lane % parents)).plan
+    ranking, individual = individuals.cost.argsort(dim=INDIVIDUAL, stable=True), search.constants.individual
+    jitter = ROUNDS.jitter * (2 * streams.uniform(next(search.keys), 0, individual) - 1)
+    plan = plans.individuals_of(individuals, take(ranking, INDIVIDUAL, individual % parents)).plan
     return search.engine.call(trials.shifted, search.constants, plan, jitter)
 
 
-def _advanced(search: Search, state: State, lanes: Scored, found: Scored) -> State:
-    best = plans.cheaper(search.engine.call(plans.best_in_all_lanes, found, search.constants.lane), state.best)
+def _advanced(search: Search, state: State, population: Scored, found: Scored) -> State:
+    best = plans.cheaper(search.engine.call(plans.best_for_all, found, search.constants.individual), state.best)
     gain = (state.best.cost - best.cost)[..., :1]
-    return State(lanes, best, torch.maximum(gain, search.effort.fade * state.promise))
+    return state._replace(
+        population=population, best=best, promise=torch.maximum(gain, search.effort.fade * state.promise)
+    )
+
+
+def _with_vacant_cells(search: Search, state: State) -> Search:
+    """Among the candidates, where the best plan leaves any."""
+    constants, station = search.constants, state.best.plan.station[..., :1]
+    options, stations = constants.candidates.shape[TASK], constants.network.stations
+    if state.reachable.shape[TASK] == options:
+        return search
+    chosen = candidates.with_vacant_cells(state.reachable, options, station, stations)
+    return search._replace(constants=constants._replace(candidates=chosen))
 
 
 def _round(search: Search, state: State, number: int) -> State:
+    search = _with_vacant_cells(search, state) if number else search
     effort, rung = search.effort, number % search.effort.rounds_per_ladder
-    plan = _offspring(search, state.lanes, max(effort.lanes >> (rung + 1), 1)) if rung else _ladder(search)
-    found = operators.tune_shares(search, operators.associate(search, plan, rough=not rung))
-    return _advanced(search, state, plans.cheaper(found, state.lanes) if rung else found, found)
+    plan = _offspring(search, state.population, max(effort.population >> (rung + 1), 1)) if rung else _ladder(search)
+    found = operators.tune_shares(search, operators.associate(search, plan, is_ladder=not rung, is_first=not number))
+    if rung:
+        return _advanced(search, state, plans.cheaper(found, state.population), found)
+    return _advanced(search, state._replace(ladder=plans.cheaper(found, state.ladder)), found, found)
+
+
+def _selected(search: Search, population: Scored, replaced: int) -> Scored:
+    """Copies of the best take the places of the worst."""
+    ranking, individual = population.cost.argsort(dim=INDIVIDUAL, stable=True), search.constants.individual
+    kept = search.effort.population - replaced
+    return plans.individuals_of(population, take(ranking, INDIVIDUAL, individual % kept))
+
+
+def _cooling(search: Search, state: State, number: int) -> State:
+    """Annealing from the ladders' plans and the best one, with selection between its passes."""
+    search = _with_vacant_cells(search, state)
+    effort, constants, plain_j = search.effort, search.constants, _plain_bound(search.constants.network)
+    population = plans.choose(constants.individual % ANNEALING.one_best_in == 0, state.best, state.ladder)
+    excess_j = (state.best.cost - plain_j).clamp(min=0) / population.plan.station.shape[IOT_DEVICE]
+    best = state.best
+    for done in range(effort.annealing_passes):
+        search.tell(done / effort.annealing_passes)
+        heat = ANNEALING.heat * ANNEALING.cooling ** (done / (effort.annealing_passes - 1))
+        population = operators.anneal(search, population.plan, heat * excess_j)
+        best = plans.cheaper(population, best)
+        population = _selected(search, population, round(ANNEALING.replaced * effort.population))
+    return _advanced(search, state, population, best)
 
 
 def _refinement(search: Search, state: State, _number: int) -> State:
     best = state.best
-    for turn in range(ROUNDS.refinements_per_check):
-        best = operators.refine(search, best, moves=turn % 2 == 1)
-    return _advanced(search, state, state.lanes, best)
+    for _ in range(ROUNDS.refinements_per_check):
+        best = operators.refine(search, best)
+    return _advanced(search, state, state.population, best)
 
 
-def _as_lanes(start: Decision, constants: Constants) -> Plan:
-    genes = to_genes(start, torch.float32, constants.lane.device)
+def _as_population(start: Decision, constants: Constants) -> Plan:
+    genes = to_genes(start, torch.float32, constants.individual.device)
     share = torch.where(genes.station > 0, genes.forwarded_bits / genes.offloaded_bits, 0).nan_to_num(0)
     plan = Plan(genes.station.int(), genes.macro_band_share, Split(genes.offloaded_bits, share), 0 * genes.station)
-    return plans.lanes_of(Scored(plan, plan.macro_band_share), 0 * constants.lane).plan
+    return plans.individuals_of(Scored(plan, plan.macro_band_share), 0 * constants.individual).plan
 
 
 def _effort_for(name: str, devices: int) -> Effort:
     effort = EFFORTS[name]
     fade = effort.fade * min(math.sqrt(ROUNDS.lucky_devices / devices), 1)
-    return dataclasses.replace(effort, fade=fade, lanes=effort.lanes // (2 if devices >= ROUNDS.huge_devices else 1))
+    population = effort.population // 2 if devices >= ROUNDS.huge_devices else effort.population
+    return dataclasses.replace(effort, fade=fade, population=population)
 
 
 def _share_done(effort: Effort, passes: float) -> float:
     """If no round gains. Refinements are short."""
     rounds = min(1 + math.ceil(math.log(effort.met / ROUNDS.first_promise, effort.fade)), effort.most_rounds)
-    return 0.95 * passes / max(rounds, passes + 0.1)
+    expected = rounds + effort.most_coolings
+    return 0.95 * passes / max(expected, passes + 0.1)
+
+
+class _Phase(NamedTuple):
+    work: Callable[[Search, State, int], State]
+    numbers: range  # of its passes
+    first_promise: float  # of the cost above the plain bound
+    is_for_all: bool = False  # whether every drop gets its first pass
+
+
+def _phases(effort: Effort) -> list[_Phase]:
+    checks = effort.refinements // ROUNDS.refinements_per_check
+    return [
+        _Phase(_round, range(1, effort.most_rounds), ROUNDS.first_promise),
+        _Phase(_cooling, range(effort.most_coolings), ANNEALING.first_promise),
+        _Phase(_refinement, range(checks), ROUNDS.first_promise, is_for_all=True),
+    ]
 
 
 def structured(
     scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, start: Decision | None = None
 ) -> tuple[Decision, Tensor]:
-    """The decision, and METRICS as [drop, metric, pass], where a pass is a round or a few refinements."""
+    """The decision, and METRICS as [drop, metric, pass], where a pass is a round, a cooling or a few refinements."""
     effort, history = _effort_for(settings.effort, scenario.devices), list[Tensor]()
-    constants = engine.place(_constants(scenario, settings, seed, effort))
-    floor = _plain_floor(constants.network)
+    constants, reachable = engine.place(_constants(scenario, settings, seed, effort))
+    plain_j = _plain_bound(constants.network)
 
     def searching(own: Constants, number: int) -> Search:
         """Each pass has random numbers of its own, so no drop's depend on when the others stop."""
@@ -144,36 +192,33 @@ def structured(
         keys = (key._replace(column=key.column ^ n) for n in itertools.count())
         return Search(own, effort, engine, keys, lambda share: engine.tell(_share_done(effort, len(history) + share)))
 
-    def repeat(work: Callable[[Search, State, int], State], state: State, numbers: range) -> State:
-        """Each drop goes on while its own promise is worth it. At first that follows from its cost above the floor."""
+    def repeat(phase: _Phase, state: State) -> State:
+        """Each drop goes on while its own promise is worth it."""
         cost = state.best.cost[..., :1]
-        state = state._replace(
-            promise=ROUNDS.first_promise * (cost - floor) + (work is _refinement) * effort.met * cost
-        )
-        last = len(history) + len(numbers)
-        for number in numbers:
+        promise = phase.first_promise * (cost - plain_j)
+        state = state._replace(promise=promise + effort.met * cost if phase.is_for_all else promise)
+        last = len(history) + len(phase.numbers)
+        for number in phase.numbers:
             active = (state.promise > effort.met * state.best.cost[..., :1]).flatten().nonzero()[:, 0]
             if not len(active):
                 break
             if len(active) == len(scenario):
-                state = work(searching(constants, len(history)), state, number)
+                state = phase.work(searching(constants, len(history)), state, number)
             else:
                 search = searching(some_drops(constants, active), len(history))
-                state = with_drops(state, active, work(search, some_drops(state, active), number))
-            history.append(metrics(-state.best.cost[..., :1], -state.lanes.cost))
+                state = with_drops(state, active, phase.work(search, some_drops(state, active), number))
+            history.append(metrics(-state.best.cost[..., :1], -state.population.cost))
             engine.tell(_share_done(effort, len(history)))
         history.extend(history[-1:] * (last - len(history)))  # every drop's history is as long
         return state
 
-    first, checks = searching(constants, 0), effort.refinements // ROUNDS.refinements_per_check
-    best = (
-        operators.unscored(_ladder(first))
-        if start is None
-        else engine.call(plans.score, constants, _as_lanes(start, constants))
-    )
-    state = _round(first, State(best, best, floor), 0)
-    for _ in range(ROUNDS.scatterings if scenario.devices <= ROUNDS.few_devices else 0):
-        state = _advanced(first, state, state.lanes, operators.scatter(first))
-    history.append(metrics(-state.best.cost[..., :1], -state.lanes.cost))
-    state = repeat(_refinement, repeat(_round, state, range(1, effort.most_rounds)), range(checks))
+    first = searching(constants, 0)
+    if start is None:
+        best = operators.unscored(_ladder(first))
+    else:
+        best = engine.call(plans.score, constants, _as_population(start, constants))
+    state = _round(first, State(best, best, best, reachable, plain_j), 0)
+    history.append(metrics(-state.best.cost[..., :1], -state.population.cost))
+    for phase in _phases(effort):
+        state = repeat(phase, state)
     return finish(scenario, state.best.plan, settings, start, engine), torch.cat(history, -1)[:, :, 0]

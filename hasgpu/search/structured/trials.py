@@ -11,51 +11,40 @@ from hasgpu.backend.layout import (
     IOT_DEVICE,
     TASK,
     at_least,
-    over_tasks,
     positions,
     stored,
-    take,
-    total,
     within,
 )
 from hasgpu.model.decision import THETA
-from hasgpu.search.structured.plans import Constants, Plan, seats
-from hasgpu.search.structured.response import Seat, Split, respond
+from hasgpu.search.structured.plans import Constants, Plan
+from hasgpu.search.structured.response import Seat, Split
 from hasgpu.search.structured.tuning import ROUNDS, TRIALS
 
 
-class Licence(NamedTuple):
+class Leeway(NamedTuple):
     """How far the devices may depart from the plan in their own search."""
 
     may_forward: Tensor
-    toll_factor: Tensor
+    multiplier_factor: Tensor
 
 
-def lane_draws(key: streams.Key, lane: Tensor, count: int) -> list[Tensor]:
-    return [stored(streams.uniform(key, row, lane)) for row in range(count)]
+def individual_draws(key: streams.Key, individual: Tensor, count: int) -> list[Tensor]:
+    return [stored(streams.uniform(key, row, individual)) for row in range(count)]
 
 
 def ladder(constants: Constants, macro_rank: Tensor, key: streams.Key) -> Plan:
-    """The macro cell takes the devices that gain most by it, as many as its share of the band."""
-    lanes, network = constants.lane.shape[INDIVIDUAL], constants.network
-    rung = (constants.lane.float() - streams.uniform(key, 0, 0)) / (lanes - 2)
+    """The macro cell takes the devices that gain most by it, as many as its share of the band.
+
+    Each individual forwards a share of its own, which sets the wait that its table expects at the macro cell.
+    """
+    individuals, network = constants.individual.shape[INDIVIDUAL], constants.network
+    rung = (constants.individual.float() - streams.uniform(key, 0, 0)) / (individuals - 2)
     share = within(within(rung, 0, 1) ** ROUNDS.ladder_power, constants.least_share, constants.most_share)
     strongest = constants.candidates.split(1, TASK)[min(constants.candidates.shape[TASK] - 1, 1)]
     station = torch.where(macro_rank + 0.5 < share * macro_rank.shape[IOT_DEVICE], 0, strongest)
     bits = network.task_bits + torch.zeros_like(share)
-    return Plan(station, share, Split(bits, torch.zeros_like(bits)), torch.zeros_like(station).float())
-
-
-def scattered(constants: Constants, key: streams.Key) -> Plan:
-    """Any stations, routes and lambda."""
-    bits, lane = constants.network.task_bits, constants.lane
-    row = positions(bits, IOT_DEVICE) * (bits.shape[TASK] + 1) + 1
-    option = (streams.uniform(key, row, lane) * constants.candidates.shape[TASK]).int()
-    forwards = streams.uniform(key, row + 1 + positions(bits, TASK), lane) < TRIALS.scattered_forwarding
-    share = within(streams.uniform(key, 0, lane), constants.least_share, constants.most_share)
-    split = Split(bits + torch.zeros_like(share), forwards.to(bits.dtype))
-    station = take(constants.candidates, TASK, option)
-    return trimmed(constants, Plan(station, share, split, torch.zeros_like(station).float()))
+    forwarded = streams.uniform(key, 1, constants.individual) ** ROUNDS.forwarding_power + torch.zeros_like(bits)
+    return Plan(station, share, Split(bits, forwarded), torch.zeros_like(station).float())
 
 
 def shifted(constants: Constants, plan: Plan, stride: Tensor) -> Plan:
@@ -74,66 +63,32 @@ def trimmed(constants: Constants, plan: Plan) -> Plan:
     return plan._replace(macro_band_share=share)
 
 
-def move_one(constants: Constants, plan: Plan, key: streams.Key) -> Plan:
-    """In some lanes a device takes another station. If it joins or leaves the macro cell, band goes with it."""
-    chance, who, first, second, swap, carried = lane_draws(key, constants.lane, 6)
-    device, devices, options = (
-        positions(plan.station, IOT_DEVICE),
-        plan.station.shape[IOT_DEVICE],
-        constants.candidates.shape[TASK],
-    )
-    mover = (device.int() == (who * devices).int()) & (chance < TRIALS.move_share)
-    wish = take(constants.candidates, TASK, (first * second * options).int())
-    old, new = (torch.where(mover, station, -1).amax(IOT_DEVICE, keepdim=True) for station in (plan.station, wish))
-    lot = torch.where(
-        (plan.station == new) & (swap < TRIALS.swap_share), streams.uniform(key, 8 + device, constants.lane), -1.0
-    )
-    displaced = (lot >= 0) & (lot == lot.amax(IOT_DEVICE, keepdim=True))
-    station = torch.where(mover, new, torch.where(displaced, old, plan.station))
-    joined = total((station == 0).float() - (plan.station == 0).float(), IOT_DEVICE)
-    share = plan.macro_band_share + TRIALS.band_carried * joined * carried / devices
-    share = within(share, constants.least_share, constants.most_share)
-    return Plan(station, share, plan.split, torch.where(station == plan.station, plan.least_s_per_bit, 0))
-
-
-def yielding(constants: Constants, plan: Plan, key: streams.Key) -> Plan:
-    """In some lanes, devices whose interference costs about as much as lateness would send slower, or faster again."""
-    network, seat = constants.network, seats(constants, plan)
-    per_bit_s, (chance, reach, many) = respond(network, seat, plan.split).per_bit_s, lane_draws(key, constants.lane, 3)
-    lot, way = streams.uniform_pair(key, 8 + positions(plan.station, IOT_DEVICE), constants.lane)
-    lateness_j = network.penalty_per_s * per_bit_s * over_tasks(plan.split.offloaded_bits)
-    pays = seat.rate_toll / per_bit_s > TRIALS.yielding_pays * lateness_j
-    tries = (chance < TRIALS.yielding_share) & (lot < many) & (pays | (plan.least_s_per_bit > 0))
-    stride = TRIALS.widest_yield * reach * reach * way * torch.where(pays, 1.0, -1.0)
-    return plan._replace(least_s_per_bit=torch.where(tries, per_bit_s * torch.exp(stride), plan.least_s_per_bit))
-
-
-def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Licence]:
-    """Each lane tries another lambda, or forwarding, or neither."""
-    kind, reach, sign, few, misjudges, factor = lane_draws(key, constants.lane, 6)
+def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Leeway]:
+    """Each individual tries another lambda, or forwarding, or neither."""
+    kind, reach, sign, few, misjudges, factor = individual_draws(key, constants.individual, 6)
     forwards = kind < TRIALS.forwarding_share
     stride = (
         TRIALS.widest_stride * torch.exp(-2.303 * TRIALS.stride_decades * reach) * torch.where(sign < 0.5, -1.0, 1.0)
     )
     # Mostly a few at once, or they would swamp the macro cell together.
     lot, devices = (
-        streams.uniform(key, 8 + positions(plan.station, IOT_DEVICE), constants.lane),
+        streams.uniform(key, 8 + positions(plan.station, IOT_DEVICE), constants.individual),
         plan.station.shape[IOT_DEVICE],
     )
     may_forward = forwards & (lot < few**4 + 2 / (devices + torch.zeros_like(few)))
-    toll_factor = torch.where(misjudges < TRIALS.misjudging_share, 2 * factor, 1)
-    return shifted(constants, plan, torch.where(forwards, 0, stride)), Licence(may_forward, toll_factor)
+    multiplier_factor = torch.where(misjudges < TRIALS.misjudging_share, 2 * factor, 1)
+    return shifted(constants, plan, torch.where(forwards, 0, stride)), Leeway(may_forward, multiplier_factor)
 
 
-def as_licensed(seat: Seat, licence: Licence) -> Seat:
+def with_leeway(seat: Seat, leeway: Leeway) -> Seat:
     return seat._replace(
-        small_cell_toll=seat.small_cell_toll * licence.toll_factor,
-        macro_toll=seat.macro_toll * licence.toll_factor,
-        rate_toll=seat.rate_toll * licence.toll_factor,
+        small_cell_multiplier=seat.small_cell_multiplier * leeway.multiplier_factor,
+        macro_multiplier=seat.macro_multiplier * leeway.multiplier_factor,
+        rate_multiplier=seat.rate_multiplier * leeway.multiplier_factor,
     )
 
 
-def plain_licence(plan: Plan) -> Licence:
+def plain_leeway(plan: Plan) -> Leeway:
     """Only a device that forwards already may change that."""
     forwards = (plan.split.forwarded_share > 0).any(TASK, keepdim=True)
-    return Licence(forwards, at_least(torch.zeros_like(plan.macro_band_share), 1))
+    return Leeway(forwards, at_least(torch.zeros_like(plan.macro_band_share), 1))

@@ -5,61 +5,135 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    lanes: int  # plans side by side
+    population: int  # plans side by side
     small_cells: int  # the strongest ones that each device considers
     most_rounds: int
-    rounds_per_ladder: int  # after so many, the lanes start afresh over all lambda
+    rounds_per_ladder: int  # after so many, the population starts afresh over all lambda
     line_steps: int  # of the search for a device's split along a line
     table_polish_steps: int  # for each entry of the table, in all but a ladder's first round
-    anneal_steps: int  # at one device for each small cell; more devices take more
-    share_trials: int  # of lambda, in each lane after each association
+    association_steps: int  # at one device for each small cell; more devices take more
+    share_trials: int  # of lambda, for each individual after each association
     polish_steps: int  # after each trial
+    most_coolings: int  # of the annealing on the true cost
+    annealing_passes: int  # in each cooling
+    annealing_steps: int  # in each pass, for each device
     refinements: int  # of the best plan, at the end
     fade: float  # what a round without gain leaves of the promise of more
     met: float  # a drop stops when that promise is below this share of its cost
 
 
 EFFORTS = {
-    "normal": Effort(16, 10, 9, 3, 8, 12, 700, 6, 16, 32, fade=0.7, met=1.5e-3),
-    "high": Effort(32, 14, 32, 4, 12, 20, 1500, 12, 20, 200, fade=0.85, met=1e-5),
+    "normal": Effort(
+        population=16,
+        small_cells=10,
+        most_rounds=6,
+        rounds_per_ladder=2,
+        line_steps=8,
+        table_polish_steps=12,
+        association_steps=700,
+        share_trials=6,
+        polish_steps=16,
+        most_coolings=1,
+        annealing_passes=16,
+        annealing_steps=20,
+        refinements=32,
+        fade=0.7,
+        met=1.5e-3,
+    ),
+    "high": Effort(
+        population=32,
+        small_cells=14,
+        most_rounds=12,
+        rounds_per_ladder=4,
+        line_steps=12,
+        table_polish_steps=20,
+        association_steps=1500,
+        share_trials=12,
+        polish_steps=20,
+        most_coolings=3,
+        annealing_passes=20,
+        annealing_steps=25,
+        refinements=200,
+        fade=0.85,
+        met=1e-5,
+    ),
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Rounds:
-    first_promise: float = 0.1  # of the cost above the plain floor, after the first round
+    first_promise: float = 0.1  # of the cost above the plain bound, after the first round
     lucky_devices: int = 100  # with more, luck evens out, and a round without gain says more of the next
-    huge_devices: int = 3000  # from here half the lanes do as well, and all of them would overflow the last cache
+    huge_devices: int = 3000  # from here half the individuals do as well, and all of them would overflow the last cache
     ladder_power: float = 2.5  # lambda is an even grid to this power, as most optima give the macro cell little
     jitter: float = 0.5  # the most that a copy of a good plan moves the log-odds of lambda
-    first_stride: float = 0.15  # of the log-odds, in a lane's trials of lambda
+    first_stride: float = 0.15  # of the log-odds, in a individual's trials of lambda
     after_success: float = 1.5  # the stride's factor
     after_failure: float = -0.5
     refinements_per_check: int = 4  # of whether to stop
-    few_devices: int = 4  # so few are far from the table's typical neighbours, and random plans can cover them
-    scatterings: int = 16  # times that all lanes then get random plans
+    forwarding_power: float = 2.0  # the share that a ladder's plan forwards is a uniform number to this power
+    most_misjudged: float = 2.0  # the factor on the macro cell's multiplier in a table, which is only an estimate
 
 
 @dataclasses.dataclass(frozen=True)
-class Counts:
-    """The head counts in the table. Others are interpolated."""
+class Candidates:
+    reachable: int = 24  # the strongest small cells, that a device may ever consider
+    vacant: int = 3  # of its candidates go to cells that the best plan leaves empty, after the first round
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Head counts that are not in the table are interpolated."""
 
     exact_at_small_cells: int = 4
     exact_at_macro: int = 8
     growth: float = 1.45
     crowd: int = 3  # small cells are tabulated up to this many times their even share, and extrapolated beyond
+    alike: float = 0.5  # the share of its neighbours that an entry takes to load the server as it does
+
+
+@dataclasses.dataclass(frozen=True)
+class Association:
+    """Annealing on the table."""
+
+    heat: float = 0.3  # at first, of what sharing a station costs a device: hotter forgets the start
+    cooling: float = 3.0  # e-folds over all the steps: long chains of moves need it warm for long
+    favour: float = 0.4  # for the first candidates, from 0 for even chances
+    quench: int = 10  # one step at no temperature follows for so many
+    rough: float = 0.3  # of the steps, in the first round
+    most_repeats: int = 3  # of the steps, in crowded networks
+    devices_per_report: int = 500  # a large network's annealing tells its progress once for so many
+    many_devices: int = (
+        500  # from here all individuals propose the same moves, so that the table's rows stay in the cache
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Annealing:
-    heat: float = 0.15  # at first, of what sharing a station costs a device: hotter forgets the start
-    cooling: float = 2.2  # e-folds over all the steps: long chains of moves need it warm for long
-    favour: float = 0.4  # for the first candidates, from 0 for even chances
-    quench: int = 10  # one step at no temperature follows for so many
-    rough: float = 0.3  # of the steps, in a ladder's first round
-    most_repeats: int = 8  # of the steps, in crowded networks
-    devices_per_report: int = 500  # a large network's annealing tells its progress once for so many
-    many_devices: int = 500  # from here all lanes propose the same moves, so that the table's rows stay in the cache
+    """On the true cost."""
+
+    first_promise: float = 0.03  # of the cost above the plain bound
+    heat: float = 0.05  # at first, of a device's mean cost above the plain bound
+    cooling: float = 0.02  # the last temperature over the first
+    one_best_in: int = 4  # individuals starts from the best plan
+    replaced: float = 0.25  # of the population, after each pass
+    fewest_devices: int = 15  # a smaller network gets the steps of this many
+    most_devices: int = 50  # a larger one makes more changes in each step, so it gets fewer steps, and fewer whole ones
+    least_in_a_crowd: float = 0.3  # the factor on both
+    whole_share: float = 0.7  # of the steps
+    lambda_share: float = 0.1  # of those
+    widest_stride: float = 1.0  # of the log-odds of lambda
+    move_share: float = 0.5  # of the changes are to another station
+    band_carried: float = 1.0  # by a device that joins or leaves the macro cell, in even shares, on the mean
+    partner_share: float = 0.5  # of the changes take a second device along: from the new station to the old one
+    chain_share: float = 0.4  # of those partners go to a station of their own choice
+    change_share: float = 0.75  # of the devices that stay change their local bits
+    mover_change_share: float = 0.4  # likewise, of those that move
+    afresh_share: float = 0.25  # take an even split at random
+    reroute_share: float = 0.3  # change what they forward
+    yielding_share: float = 0.25  # change how late they are on purpose, under NOMA
+    unyielding_share: float = 0.3  # of those stop being so
+    widest_yield: float = 0.5  # in e-folds of the rate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,25 +161,19 @@ class Polish:
     whole_share: float = 0.3  # forward nothing; as many forward everything
     margin: float = 2e-5  # inside a deadline, so that float32 rounding does not miss it
     binding: float = 0.005  # a latency within this share of the deadline is at it
-    interference_felt: float = 0.5  # of its toll: a device at top power passes little of it on to the others
+    interference_felt: float = 0.5  # of its multiplier: a device at top power passes little of it on to the others
     interference_passes: int = 2  # under NOMA: fewer overstate what devices at top power do to the others
 
 
 @dataclasses.dataclass(frozen=True)
 class Trials:
-    """What a lane tries on a copy of the best plan."""
+    """What a individual tries on a copy of the best plan."""
 
-    move_share: float = 0.5  # of the lanes, in a refinement that moves devices
-    swap_share: float = 0.5  # of the moves: someone from the new station takes the old one
-    band_carried: float = 1.5  # by a device that joins or leaves the macro cell, at most, in even shares
     widest_stride: float = 0.2  # of the log-odds of lambda
     stride_decades: float = 2.0
-    forwarding_share: float = 0.4  # of the lanes let some devices change what they forward
-    misjudging_share: float = 0.4  # scale their tolls, which are only estimates at a deadline
-    yielding_share: float = 0.5  # of the lanes let devices be late so as to interfere less
-    yielding_pays: float = 0.5  # for a device whose rate's toll is above this share of the penalty on its upload time
-    widest_yield: float = 0.5  # in e-folds of its rate
-    scattered_forwarding: float = 0.3  # of the tasks, in a plan that is drawn at random
+    forwarding_share: float = 0.4  # of the individuals let some devices change what they forward
+    misjudging_share: float = 0.4  # scale their multipliers, which are only estimates at a deadline
 
 
-ROUNDS, COUNTS, ANNEALING, MOVES, POLISH, TRIALS = Rounds(), Counts(), Annealing(), Moves(), Polish(), Trials()
+ROUNDS, TABLE, ASSOCIATION, ANNEALING = Rounds(), Table(), Association(), Annealing()
+CANDIDATES, MOVES, POLISH, TRIALS = Candidates(), Moves(), Polish(), Trials()
