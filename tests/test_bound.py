@@ -9,8 +9,10 @@ import torch
 from helpers import cost, instance, random_decision, uneven, with_radio
 
 import hasgpu
+from experiments.wide import space
+from hasgpu.search.bound import lower_bound, tuning
+from hasgpu.search.bound.crowd import crowd_bound
 from hasgpu.search.bound.drop import lay_out
-from hasgpu.search.bound.pool import pooled_bound
 
 
 def extreme(seed, devices, small_cells, tasks):
@@ -62,33 +64,46 @@ def test_no_accepted_input_breaks_the_bound_or_structured():
         assert (bound <= cost(scenario, decision)).all()
 
 
-def test_the_certificate_is_tighter_and_uses_linear_programs(shorter_certificate, monkeypatch):
-    import scipy.optimize
+def test_the_certificate_is_tighter(shorter_certificate):
+    scenario, known = instance("paper-0")
+    assert hasgpu.lower_bound(scenario) < hasgpu.lower_bound(scenario, effort="high") <= known
 
-    def lying(*arguments, **options):
-        """No answer of the solver can make the bound false."""
-        solved.append(linprog(*arguments, **options))
-        solved[-1].x, solved[-1].fun = solved[-1].x * (1 + len(solved) % 2), solved[-1].fun * 2
-        return solved[-1]
 
-    (scenario, known), solved, linprog = instance("paper-0"), [], scipy.optimize.linprog
-    monkeypatch.setattr(scipy.optimize, "linprog", lying)
-    assert hasgpu.lower_bound(scenario) < hasgpu.lower_bound(scenario, effort="high") <= known and solved
+@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
+def test_tiny_networks_of_the_wide_space_against_every_association(seed, shorter_certificate):
+    """The band is narrow enough for so few devices to compete."""
+    radio = {"access": "noma", "macro_antennas": 1, "small_cell_antennas": 1} if seed % 3 == 0 else {}
+    sizes = {"devices": 2 + seed % 2, "small_cells": 2 - seed % 2, "tasks": 1 + seed // 8}
+    scenario = space.network(seed, bandwidth_hz=3e6, **sizes, **radio)
+    optimum = exhaustive.optimum(scenario, 200, floor=0)
+    normal, high = (hasgpu.lower_bound(scenario, effort=effort).item() for effort in ("normal", "high"))
+    assert 0.8 * optimum < normal <= high <= optimum
+
+
+def test_work_follows_need():
+    def work_on(scenario):
+        shares = []
+        lower_bound(scenario, 0, None, "normal", shares.append)
+        return shares[-1]
+
+    easy, hard = (hasgpu.draw_scenarios(devices=12, deadline_s=limits) for limits in ([5, 10], [0.3, 0.6]))
+    assert 5 * work_on(easy) < work_on(hard)
 
 
 @pytest.mark.slow
 def test_small_cells_that_list_only_some_devices(monkeypatch):
     scenario = uneven(9, 6, 7, 5, 2)
     found = cost(scenario, hasgpu.solve(scenario, "structured", compile=True).decision)
-    monkeypatch.setattr("hasgpu.search.bound.drop._LISTED", 1)
+    monkeypatch.setattr("hasgpu.search.bound.drop.LISTING", tuning.Listing(small_cells=1))
     assert (hasgpu.lower_bound(scenario) <= found).all()
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_pool_of_band_lies_below_the_enumerated_optimum(seed):
+def test_the_bound_for_crowds_lies_below_the_enumerated_optimum(seed):
     scenario = uneven(400 + seed, 1, 3, 2, 1) if seed < 4 else extreme(seed, 3, 2, 1)
     scenario, pin = with_radio(scenario, ["paper", "antennas", "noma"][seed % 3], seed), [None, 0.3][seed % 2]
-    bound, _ = pooled_bound(lay_out(scenario, 0), (0, 1) if pin is None else (pin, pin), lambda _: None)
+    bound, _ = crowd_bound(lay_out(scenario, 0), (0, 1) if pin is None else (pin, pin), lambda _: None)
     optimum = exhaustive.optimum(scenario, 100, floor=0, pinned=pin)
     assert (0.3 * optimum if seed < 4 else 0) <= bound <= optimum * (1 + 1e-9)
 

@@ -140,3 +140,11 @@ def test_a_start_that_does_not_fit_is_refused(solver, start, search, message):
     scenario = uneven(0, 2)
     with pytest.raises(hasgpu.InputError, match=message):
         hasgpu.solve(scenario, solver, start=start(hasgpu.solve(scenario, "cm").decision), **search)
+
+
+@pytest.mark.parametrize("name", ["cheap-macro", "slow-cells", "uneven-servers", "noma-tight"])
+@pytest.mark.slow
+def test_structured_finds_forwarding_and_nomas_orders_with_any_seed(name):
+    scenario, known = instance(f"hard/{name}")
+    for seed in (1, 2):
+        assert cost(scenario, hasgpu.solve(scenario, "structured", seed, compile=True).decision) < 1.02 * known

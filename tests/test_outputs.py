@@ -181,3 +181,10 @@ def test_the_report_leads_with_the_answer(swept):
     assert saving == pytest.approx(100 * (1 - float(best["cost_mean"]) / float(rival["cost_mean"])), rel=0.06)
     assert f"{best['solver']} costs least" in lead and "proven gap is" in lead
     assert lead.count("<figure") == 1 and 'class="cost_vs_devices"' in lead and "<table" not in lead
+
+
+def test_a_large_gap_is_put_in_words_with_the_keys_that_would_narrow_it(swept, without_figures):
+    page = (swept / "report.html").read_text()
+    assert "That gap is large" in page and "adding structured to solvers" in page and "bound_effort=high" in page
+    close = run("solvers=[structured]", "lower_bound=true", "drops=1", "scenario.devices=2")
+    assert "That gap is large" not in (close / "report.html").read_text()

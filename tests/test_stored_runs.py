@@ -29,10 +29,8 @@ def table(path, name="results.csv"):
 
 
 @pytest.fixture(params=["a8f8787", "452d705"])
-def stored(request, monkeypatch):
+def stored(request):
     """Its folder, with a copy in run/. Both of the methods that change have a later version."""
-    for name in ("structured", "lower_bound"):
-        monkeypatch.setitem(VERSIONS, name, max(VERSIONS[name], 3))
     shutil.copytree(DATA / "releases" / request.param, "run")
     return DATA / "releases" / request.param
 

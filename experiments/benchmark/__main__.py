@@ -3,8 +3,9 @@
 import importlib.metadata
 from pathlib import Path
 
-from experiments.benchmark import card, commands, parts, quality, radios
+from experiments.benchmark import card, commands, parts, quality, radios, wide
 from experiments.options import from_command_line
+from experiments.wide.space import FIRST_SEED
 from hasgpu import InputError, console
 from hasgpu.backend import allowance, hardware
 from hasgpu.files import storage
@@ -20,6 +21,8 @@ _PARTS = {
     "growth": parts.growth,
     "radios": radios.radios,
     "quality": quality.quality,
+    "wide": wide.wide,
+    "hard": wide.hard,
     "size": parts.size,
 }
 
@@ -28,7 +31,10 @@ def _main() -> None:
     options = from_command_line(parts.Options)
     for part in options.parts:
         one_of(*_PARTS).check("parts", part)
-    for key, least in (("drops", 1), ("iterations", 4), ("repeats", 1), ("fresh_drops", 0)):
+    for reference in options.references:
+        one_of(*wide.REFERENCES).check("references", reference)
+    one_of(*FIRST_SEED).check("seeds", options.seeds)
+    for key, least in (("drops", 1), ("iterations", 4), ("repeats", 1), ("fresh_drops", 0), ("networks", 1)):
         whole(least, 100_000).check(key, getattr(options, key))
     try:
         libraries = ["torch", *(["evox", "evotorch", "pymoo"] if "peers" in options.parts else [])]

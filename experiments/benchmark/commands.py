@@ -1,15 +1,12 @@
 """Whole commands as a user runs them, beside those of an earlier commit."""
 
 import contextlib
-import io
 import json
 import logging
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
-import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,12 +16,11 @@ import numpy as np
 import pandas as pd
 
 from experiments.benchmark.parts import Options, markdown
-from hasgpu import InputError
+from experiments.benchmark.versions import ROOT, Version, installed
 from hasgpu.backend import allowance
 
 log = logging.getLogger("hasgpu.benchmark")
 
-_ROOT = Path(__file__).resolve().parents[2]
 _UNTIL_THE_FIRST_ITERATION = """
 import os, runpy
 from hasgpu.backend.engine import Engine
@@ -52,26 +48,7 @@ class _Sweep(NamedTuple):
     gap: float  # proven for `structured` at the last point, as a mean in %
 
 
-class _Version:
-    """A source tree with caches of its own, which start empty. It uses this environment's libraries."""
-
-    def __init__(self, source: Path, scratch: Path) -> None:
-        self.scratch = scratch
-        scratch.mkdir()
-        # Earlier commits compile with Inductor too.
-        caches = {name: str(scratch / name) for name in ("HASGPU_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR", "TMPDIR")}
-        Path(caches["TMPDIR"]).mkdir()
-        self.env = os.environ | caches | {"PYTHONPATH": str(source)}
-
-    def python(self, *arguments: str) -> tuple[float, str]:
-        start = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, *arguments], cwd=self.scratch, env=self.env, capture_output=True, text=True
-        )
-        if done.returncode:
-            raise InputError(f"{self.scratch.name} failed: {done.stderr[-500:]}")
-        return time.perf_counter() - start, done.stdout
-
+class _Version(Version):
     def _density(self, options: Options, *start: str) -> tuple[float, Path]:
         folder = self.scratch / uuid.uuid4().hex
         seconds, _ = self.python(*start, "+sweep=density", f"device={options.device}", f"output_dir={folder.name}")
@@ -91,15 +68,6 @@ class _Version:
         return float(self.python("-c", _WHOLE_HAS, str(options.drops), options.device)[1])
 
 
-def _installed(commit: str, folder: Path) -> Path:
-    done = subprocess.run(["git", "archive", "--end-of-options", commit], cwd=_ROOT, capture_output=True)
-    if done.returncode:
-        raise InputError(f"commit is {commit!r}; it must be in this clone's history ({done.stderr.decode().strip()}).")
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
-
-
 @contextlib.contextmanager
 def _every_core_busy() -> Iterator[None]:
     spin = f"import os\nwhile os.getppid() == {os.getpid()}: sum(range(10**6))"
@@ -115,8 +83,8 @@ def _every_core_busy() -> Iterator[None]:
 def against(options: Options) -> str:
     """The two versions take turns, and each figure but the first is the median of those."""
     with tempfile.TemporaryDirectory() as folder:
-        old = _Version(_installed(options.commit, Path(folder, "source")), Path(folder, "earlier"))
-        new = _Version(_ROOT, Path(folder, "present"))
+        old = _Version(installed(options.commit, Path(folder, "source")), Path(folder, "earlier"))
+        new = _Version(ROOT, Path(folder, "present"))
         first = [version.sweep(options).seconds for version in (old, new)]
         turns = [[version.sweep(options) for version in (old, new)] for _ in range(options.repeats)]
         second = pd.DataFrame(np.median(turns, axis=0), columns=_Sweep._fields)

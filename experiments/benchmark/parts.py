@@ -37,6 +37,8 @@ class Options:
             "growth",
             "radios",
             "quality",
+            "wide",
+            "hard",
             "size",
             "memory",
         ]
@@ -44,8 +46,11 @@ class Options:
     drops: int = 16
     iterations: int = 200  # of each phase of HAS; all others get as many evaluations
     repeats: int = 3
-    commit: str = "452d705"  # that the part `against` installs and runs side by side
+    commit: str = "452d705"  # that the parts `against` and `wide` install and run side by side
     fresh_drops: int = 4  # of each regime, beside its instances
+    networks: int = 40  # of the wide space
+    seeds: str = "figures"  # of those networks; tune on "tuning" alone
+    references: list[str] = dataclasses.field(default_factory=lambda: ["high", "seeds", "annealer", "has"])
     keep_best: bool = False  # whether the part `quality` replaces the reference decisions that it beats
     output_dir: str = "outputs/benchmark"
 

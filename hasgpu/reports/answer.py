@@ -8,6 +8,8 @@ from hasgpu.reports import tables
 from hasgpu.reports.results import Results
 from hasgpu.reports.statistics import LEVEL
 
+LARGE_GAP = 0.05
+
 
 def _percent(share: float) -> str:
     return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%" if share < 0.99 else "99% or more"
@@ -45,6 +47,24 @@ def _margin(results: Results, ranked: pd.DataFrame, comparisons: pd.DataFrame) -
     return said + " These drops are too few, or too close, to be sure of that order." * (not decided)
 
 
+def _on_a_large_gap(results: Results, gaps: pd.DataFrame) -> list[str]:
+    """What it means, and the keys that would narrow it."""
+    worst = gaps.loc[gaps["worst"].idxmax()]
+    if not worst["worst"] > LARGE_GAP:
+        return []
+    place = f" at {tables.point_label(results, worst['point'])}" * bool(results.axes)
+    said = f"That gap is large in drop {worst['drop']}{place}: "
+    said += "either a much better decision exists, or the bound is loose."
+    keys = []
+    if "structured" not in results.solvers(worst["point"]):
+        keys.append("adding structured to solvers may find a better decision")
+    elif results.config["search"].get("effort") != "high":
+        keys.append("search.effort=high, in a new run, may find a better decision")
+    if results.config.get("bound_effort") != "high":
+        keys.append("bound_effort=high raises the bound, and can be added to this run")
+    return [said + (f" To narrow it, {'; '.join(keys)}." if keys else " Both efforts are already high.")]
+
+
 def answer(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, gaps: pd.DataFrame) -> list[str]:
     """Who wins, by how much, and how near the optimum that is proven to be. The first is the headline."""
     if summary.empty:
@@ -67,4 +87,5 @@ def answer(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, g
         *sentences,
         f"Its proven gap is {_span(gaps['mean'])} on average, and {_percent(gaps['worst'].max())} in the worst drop:"
         " no decision saves more than that.",
+        *_on_a_large_gap(results, gaps),
     ]

@@ -24,7 +24,7 @@ SEARCHES: dict[str, Callable[..., tuple[Decision, Tensor]]] = {
 BOUND, CERTIFICATE = "lower_bound", "certificate"  # stand beside the solvers' names; the second is at high effort
 
 # Raise one whenever a method's results change by more than rounding. All others, and users' solvers, are at 1.
-VERSIONS = {"structured": 2, BOUND: 3}
+VERSIONS = {"structured": 3, BOUND: 4}
 BOUND_UNDER_AN_EDIT = (
     "The lower bound holds for the released equations alone, so there is none. To have one, undo the edit, or derive"
     " it again as docs/architecture.md says."

@@ -1,12 +1,14 @@
-"""A proven lower bound on each drop's cost. docs/bound.md has the derivation, whose steps the code cites."""
+"""A proven lower bound on each drop's cost: a Lagrangian relaxation inside a branch and bound.
 
-import math
+docs/bound.md has the proof, whose steps these files cite, and the literature.
+"""
+
 from collections.abc import Callable
 
 import torch
 
 from hasgpu.model.network import saturation
-from hasgpu.model.scenario import Scenario
+from hasgpu.model.scenario import NOMA, Scenario
 from hasgpu.search.bound.tuning import EFFORTS
 from hasgpu.settings import one_of
 
@@ -18,16 +20,24 @@ def lower_bound(
     scenario: Scenario, number: int, macro_band_share: float | None, effort: str, tell: Callable[[float], None]
 ) -> float:
     """No decision for this drop of the batch costs less. With a share given, none that has that lambda."""
-    from hasgpu.search.bound.drop import lay_out  # Numba is slow to import
-    from hasgpu.search.bound.pool import pooled_bound
-    from hasgpu.search.bound.tree import boxed_bound
+    from hasgpu.search.bound.crowd import crowd_bound  # Numba is slow to import
+    from hasgpu.search.bound.drop import lay_out
+    from hasgpu.search.bound.tree import tree_bound
 
-    drop, bounds = lay_out(scenario, number), [0.0]
-    shares = (0.0 if scenario.small_cells else 1.0, 1.0) if macro_band_share is None else (macro_band_share,) * 2
-    reachable, pools = math.inf, drop.links_of.shape[1] < scenario.small_cells < scenario.devices
-    if pools:
-        bounds[0], reachable = pooled_bound(drop, shares, lambda share: tell(share / 2))
-    for name in dict.fromkeys(("normal", effort)) if bounds[0] < reachable else ():
-        told = (lambda share: tell((pools + share) / (pools + 1))) if name == effort else lambda _: tell(pools / 2)
-        bounds.append(boxed_bound(drop, shares, EFFORTS[name], told))
-    return min(max(bounds) * (1 - _ROUNDING), saturation(torch.float64))
+    drop, best, tree_may_gain = lay_out(scenario, number), 0.0, True
+    least_share = 0.0 if scenario.small_cells else 1.0
+    shares = (least_share, 1.0) if macro_band_share is None else (macro_band_share, macro_band_share)
+    has_unlisted = drop.links_of.shape[1] <= scenario.small_cells
+    is_capped = has_unlisted and scenario.devices > scenario.small_cells
+    done = 0.5 if is_capped else 0.0
+    if is_capped:
+        best, capped_j = crowd_bound(drop, shares, lambda share: tell(done * share))
+        tree_may_gain = best < capped_j
+    efforts = ["normal"] if effort == "normal" else ["normal", effort]  # so that none is below the default bound
+    for name in efforts if tree_may_gain else []:
+        told = (lambda share: tell(done + (1 - done) * share)) if name == effort else lambda _: tell(done)
+        tree = tree_bound(drop, scenario.access == NOMA, shares, EFFORTS[name], told)
+        best = max(best, tree.value)
+        if name == "normal" and not (tree.is_close or is_capped):
+            best = max(best, crowd_bound(drop, shares, lambda _: tell(done)).value)
+    return min(best * (1 - _ROUNDING), saturation(torch.float64))

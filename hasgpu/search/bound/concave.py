@@ -34,14 +34,3 @@ def inside(point: float, low: float, high: float) -> float:
     """Kept off both ends, so that each step narrows the range."""
     margin = 0.02 * (high - low)
     return min(max(point, low + margin), high - margin) if point == point else (low + high) / 2
-
-
-@loop
-def next_multiplier(rising: Tangent, falling: Tangent, factor: float, most: float) -> tuple[float, float]:
-    """For a search from 0 to `most`: the point to try next, and the most that the function can reach."""
-    if math.isnan(falling.at):
-        return min(rising.at * factor, most), rising.value + rising.slope * (most - rising.at)
-    if math.isnan(rising.at):
-        return falling.at / factor, falling.value - falling.slope * falling.at
-    point, top = crossing(rising, falling)
-    return inside(point, rising.at, falling.at), top

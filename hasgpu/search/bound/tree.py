@@ -1,116 +1,193 @@
-"""Step 7: the boxes cover every decision, so the least of their bounds is a bound. The lowest is worked on."""
+"""Step 8: best-first branch and bound. The leaves cover every decision, so the least of their bounds is a bound."""
 
+import dataclasses
 import heapq
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from hasgpu.backend import scalar
-from hasgpu.search.bound import prices
-from hasgpu.search.bound.box import Box, Ranges, narrow, room_like, whole_box
-from hasgpu.search.bound.branching import Branch, Remedy, Scales, best_remedy
+from hasgpu.search.bound import ascent
+from hasgpu.search.bound.ascent import Goal, Round
+from hasgpu.search.bound.branching import ANY_MULTIPLIER, Interval, Refinement, Scales, best_refinement
+from hasgpu.search.bound.bundle import Bundle, empty_bundle, room_for_a_round
 from hasgpu.search.bound.drop import Drop
+from hasgpu.search.bound.node import Node, Ranges, narrow, roomier, root_node
+from hasgpu.search.bound.noma import room_for_knapsack
+from hasgpu.search.bound.slack import Slack
 from hasgpu.search.bound.stations import Care
-from hasgpu.search.bound.tuning import TREE, Effort
+from hasgpu.search.bound.tuning import TREE, WORK, Effort
 
-_ROOM, _LEAST_ROOM = 3, 2  # for the cases that a round may add, in multiples of those that a box has
+_ROOM = 2  # for what a round may add to a node, in multiples of what it has
 
 
-class _Tree:
-    def __init__(self, drop: Drop, shares: tuple[float, float], effort: Effort) -> None:
-        self.drop, self.effort, self.room = drop, effort, prices.room_for(drop)
-        self.whole = whole_box(drop, *shares)
-        self.ranges = Ranges(float(shares[0]), float(shares[1]), 0.0, float(self.whole.state["busy_high"][0]), 0.0)
-        self.plain_j = float(self.whole.prices["value"].sum())  # every cycle at the lowest price that it could have
-        self._ascend = scalar.compiled(prices.ascend, drop, self.whole, self.room, Care(0.0, 0.0, 0), 0.0, 0, 0.0)
-        self._narrow = scalar.compiled(narrow, drop, self.whole, self.whole, True, self.ranges)
-        cycles, cpu_hz = drop.devices["all_cycles"], drop.stations["cpu_hz"]
-        self.scales = Scales(float(cpu_hz[0]), float(cycles.mean() / cpu_hz[-1]))
+class TreeBound(NamedTuple):
+    value: float
+    is_close: bool  # whether more work is not thought to raise it much
+
+
+@dataclasses.dataclass(slots=True)
+class _Leaf:
+    """A node that has not been divided, and how its search stands."""
+
+    node: Node
+    bundle: Bundle
+    ranges: Ranges
+    bound: float
+    stride: float  # of the ascent
+    tolerance_j: float  # of all its devices' entries together
+    slack_j: float  # about what its best refinement would add
+    multipliers: Interval = ANY_MULTIPLIER
+    promise_j: float = math.inf  # about what better assignment multipliers would add
+    whole_slack_j: float = math.inf  # and all refinements together
+    rounds: int = 0
+    refinement: Refinement | None = None  # the best after its last round
+    slack: Slack | None = None  # likewise
+    value: float = -math.inf  # the highest Lagrangian at its present ranges and macro multiplier
+    before: "_Leaf | None" = None  # itself, before that multiplier was changed
+
+
+class _Search:
+    def __init__(self, drop: Drop, interferes: bool, shares: tuple[float, float], effort: Effort) -> None:
+        self.drop, self.effort, self.workspace = drop, effort, ascent.workspace_for(drop)
+        self.knapsack = room_for_knapsack(len(drop.devices)) if interferes else None
+        node, bundle = root_node(drop, *shares), empty_bundle(drop)
+        ranges = Ranges(float(shares[0]), float(shares[1]), 0.0, float(node.state["busy_high"][0]), 0.0)
+        self.plain_j = float(node.assignments["multiplier"].sum())  # every cycle at its least energy
+        self.root = _Leaf(node, bundle, ranges, self.plain_j, TREE.first_stride, 0.1 * self.plain_j, math.inf)
+        like = drop, node, bundle, bundle, self.workspace, self.knapsack, Care(0.0, 0.0, 0), 0.0, Goal(0, 0.0, 0.0)
+        self._compiled_ascend = scalar.compiled(ascent.ascend, *like)
+        self._narrow = scalar.compiled(narrow, drop, node, ranges)
+        cycles, cpu_hz, joule = drop.devices["all_cycles"], drop.stations["cpu_hz"], drop.stations["joule_per_cycle"]
+        saving_j = max(float(joule[1:].mean() - joule[0]), 0.0)
+        self.scales = Scales(float(cpu_hz[0]), float(cycles.mean() / cpu_hz[-1]), saving_j)
         self.longest_own_s = float(cycles.max() / cpu_hz[-1])
 
-    def _copy(self, box: Box, ranges: Ranges) -> Box:
-        *_, cases, floors, _ = box.state.item()
-        part = room_like(box, _ROOM * cases, _ROOM * floors)
-        self._narrow(self.drop, box, part, True, ranges)
-        return part
+    def _ascend(self, leaf: _Leaf, most_work: int, goal: Goal) -> Round:
+        tolerance_j = leaf.tolerance_j / len(self.drop.devices)
+        care = Care(tolerance_j, self.effort.case_tolerance * tolerance_j, most_work)
+        old, leaf.bundle = leaf.bundle, room_for_a_round(self.drop, leaf.bundle, goal.steps)
+        arguments = self.drop, leaf.node, old, leaf.bundle, self.workspace, self.knapsack, care, leaf.stride, goal
+        found = self._compiled_ascend(*arguments)
+        if found.bound < math.inf:
+            leaf.bound, leaf.value = max(leaf.bound, found.bound), max(leaf.value, found.bound)
+        leaf.stride = found.stride
+        return found
 
-    def first_branches(self) -> list[Branch]:
+    def _roomier(self, node: Node) -> Node:
+        return roomier(node, _ROOM, 8 * len(self.drop.devices))
+
+    def first_leaves(self) -> list[_Leaf]:
         """Forwarding pays mostly while the macro cell is less busy than a small cell with a device or two."""
-        drop, whole, longest_s = self.drop, self.whole, self.ranges.busy_high
-        plain = self.plain_j
-        self._ascend(
-            drop, whole, self.room, Care(0.1 * plain / len(drop.devices), math.inf, 0), TREE.first_stride, 1, math.inf
-        )
-        edge = min(TREE.forwarding_edge * self.longest_own_s, longest_s / 2)
-        slack_j = TREE.first_slack * max(float(whole.prices["value"].sum()) - plain, 0.0)
-        halves = self.ranges._replace(busy_low=edge), self.ranges._replace(busy_high=edge)
-        return [Branch(self._copy(whole, each), each, plain, TREE.first_stride, slack_j, slack_j) for each in halves]
+        root = self.root
+        self._ascend(root, 0, Goal(1, math.inf, 0.0))
+        above_plain_j = max(float(root.node.assignments["multiplier"].sum()) - self.plain_j, 0.0)
+        root.slack_j = TREE.first_slack * above_plain_j
+        root.tolerance_j = min(TREE.tolerance * root.slack_j, TREE.most_tolerance * root.bound)
+        root.node, root.bundle = self._roomier(root.node), empty_bundle(self.drop)
+        if len(self.drop.stations) == 2:  # no small cell, so no forwarding
+            return [root]
+        edge_s = min(TREE.forwarding_edge * self.longest_own_s, root.ranges.busy_high / 2)
+        halves = root.ranges._replace(busy_low=edge_s), root.ranges._replace(busy_high=edge_s)
+        return self.refined(root, Refinement(root.slack_j, halves))
 
-    def parts(self, branch: Branch, remedy: Remedy) -> list[Branch]:
-        """The last takes over the branch's own box."""
-        boxes = [self._copy(branch.box, ranges) for ranges in remedy.parts[:-1]]
-        self._narrow(self.drop, branch.box, branch.box, False, remedy.parts[-1])
-        slack_j = remedy.slack_factor * branch.slack_j
-        return [
-            Branch(box, ranges, branch.bound, TREE.stride_after_split, slack_j, branch.hidden_j / 2, remedy.tolls)
-            for box, ranges in zip([*boxes, branch.box], remedy.parts, strict=True)
-        ]
+    def refined(self, leaf: _Leaf, refinement: Refinement) -> list[_Leaf]:
+        """The second of two parts takes over the leaf's own node. A new multiplier is tried on a copy."""
+        nodes = [self._roomier(leaf.node), leaf.node][: len(refinement.parts)]
+        parts, leaf.before = [], None
+        for node, ranges in zip(nodes, refinement.parts, strict=True):
+            self._narrow(self.drop, node, ranges)
+            stride = min(max(leaf.stride, TREE.stride_after_branching), TREE.first_stride)
+            slack_j, multipliers = leaf.slack_j / 2, refinement.multipliers
+            parts.append(_Leaf(node, leaf.bundle, ranges, leaf.bound, stride, leaf.tolerance_j, slack_j, multipliers))
+        if len(parts) == 1:
+            parts[0].before = leaf
+        return parts
 
-    def _settled(self, branch: Branch, care: Care) -> float:
-        from hasgpu.search.bound.programs import settle_prices  # SciPy is slow to import
+    def climb(self, leaf: _Leaf, rival_j: float, most_work: int) -> int:
+        """A round of ascent, until the leaf is well above its rival's bound. Returns its work."""
+        work = int(leaf.node.state["work"][0])
+        enough_j = max(rival_j, leaf.bound) + TREE.lead * min(leaf.slack_j, leaf.bound)
+        goal = Goal(self.effort.steps, enough_j, TREE.settled * max(leaf.slack_j, self.effort.met * leaf.bound))
+        found = self._ascend(leaf, work + most_work, goal)
+        while leaf.node.state["is_full"][0]:
+            leaf.node = self._roomier(leaf.node)
+            found = self._ascend(leaf, work + most_work, goal)
+        spent = int(leaf.node.state["work"][0]) - work
+        leaf.slack, leaf.rounds = found.slack, leaf.rounds + 1
+        self._choose_refinement(leaf, found.slack)
+        leaf.promise_j = found.promise_j if spent < most_work else max(found.promise_j, TREE.unfinished * leaf.slack_j)
+        return spent
 
-        def evaluate() -> float:
-            return self._ascend(self.drop, branch.box, self.room, care, branch.stride, 1, math.inf).bound
-
-        bound = settle_prices(self.drop, branch.box, self.room, evaluate, self.effort.programs)
-        branch.box.state["work"] += self.effort.programs * len(self.drop.links) * 10
-        return bound
-
-    def climb(self, branch: Branch, rival: float, work_left: int) -> int:
-        """A round of ascent, until the box is well above the rival's bound. Returns its work."""
-        drop, effort = self.drop, self.effort
-        *_, floors, work = branch.box.state.item()
-        if _LEAST_ROOM * floors > len(branch.box.floors):
-            branch.box = self._copy(branch.box, branch.ranges)
-        slack_j = branch.slack_j / len(drop.devices)
-        care = Care(slack_j, effort.case_slack * slack_j, work + work_left)
-        enough = max(rival, branch.bound) + TREE.lead * min(branch.hidden_j, branch.bound)
-        ascent = self._ascend(drop, branch.box, self.room, care, branch.stride, effort.steps, enough)
-        is_fine = branch.ascent and branch.hidden_j < TREE.programs_below * branch.bound
-        if effort.programs and is_fine and ascent.bound < rival and not ascent.feasible:
-            ascent = ascent._replace(bound=max(ascent.bound, self._settled(branch, care)))
-        if ascent.bound < math.inf:
-            branch.bound = max(branch.bound, ascent.bound)
-        if not ascent.bound >= enough:
-            branch.stride /= 2
-        branch.gain_j = ascent.bound - branch.ascent.bound if branch.ascent else math.inf
-        branch.ascent, branch.remedy = ascent, best_remedy(branch, ascent, self.scales)
-        branch.hidden_j = branch.remedy.gain_j
-        return int(branch.box.state.item()[-1] - work)
-
-
-def boxed_bound(drop: Drop, shares: tuple[float, float], effort: Effort, tell: Callable[[float], None]) -> float:
-    """`tell` gets the share of the work that is done."""
-    tree, order = _Tree(drop, shares, effort), itertools.count()
-    budget, spent = effort.work * max(int(drop.devices["tasks"].sum()), TREE.fewest_tasks), 0
-    heap = [(branch.bound, next(order), branch) for branch in tree.first_branches()]
-    while spent < budget:
-        branch = heap[0][2]
-        is_done = branch.ascent and (branch.ascent.feasible or branch.stride < effort.last_stride)
-        is_worthwhile = branch.hidden_j > min(effort.met * branch.bound, branch.bound - tree.plain_j)
-        is_close = branch.ascent and max(branch.hidden_j, branch.gain_j) < effort.close * branch.bound
-        if (is_done and not is_worthwhile) or (is_close and spent > effort.work_when_close * budget):
-            break
-        heapq.heappop(heap)
-        if branch.remedy and is_worthwhile and (is_done or branch.gain_j < TREE.settled * branch.hidden_j):
-            following = tree.parts(branch, branch.remedy)
-            spent += len(branch.box.floors) // 30
+    def _choose_refinement(self, leaf: _Leaf, slack: Slack) -> None:
+        """One without parts stands for finer tolerances."""
+        leaf.refinement, all_gains_j = best_refinement(leaf.ranges, leaf.multipliers, slack, self.scales)
+        by_tolerances_j = slack.cases_j + leaf.tolerance_j
+        leaf.slack_j = max(leaf.refinement.gain_j, by_tolerances_j)
+        leaf.whole_slack_j = all_gains_j + by_tolerances_j
+        if leaf.refinement.gain_j < leaf.slack_j:
+            leaf.refinement = Refinement(leaf.slack_j, (), leaf.multipliers)
         else:
-            rival = min((bound for bound, _, other in heap if other.ascent), default=math.inf)
-            following = [branch]
-            spent += tree.climb(branch, rival, budget - spent)
+            coarser_j = max(leaf.tolerance_j, TREE.tolerance * leaf.slack_j)
+            leaf.tolerance_j = min(coarser_j, TREE.most_tolerance * leaf.bound)
+
+    def unless_worse(self, leaf: _Leaf, effort: Effort) -> _Leaf:
+        """The leaf as it was before, if its new macro multiplier has turned out worse."""
+        before = leaf.before
+        if before is None or before.slack is None or leaf.value >= before.value:
+            return leaf
+        if not _is_settled(leaf, effort) and leaf.value + leaf.promise_j > before.value:
+            return leaf
+        tried, (too_low, too_high) = leaf.ranges.macro_multiplier, leaf.multipliers
+        before.multipliers = (too_low, tried) if tried > before.ranges.macro_multiplier else (tried, too_high)
+        self._choose_refinement(before, before.slack)
+        return before
+
+
+def _is_settled(leaf: _Leaf, effort: Effort) -> bool:
+    """Whether its assignment multipliers are good enough for its slack."""
+    slack_j = max(leaf.slack_j, effort.met * leaf.bound)
+    return not leaf.promise_j > TREE.settled * slack_j * TREE.impatience ** (leaf.rounds - 1)
+
+
+def _budget(drop: Drop, effort: Effort) -> tuple[int, int]:
+    """The work of a drop whose estimated slack is small, and of one whose is large."""
+    tasks = max(int(drop.devices["task_count"].sum()), TREE.fewest_tasks)
+    most = max(effort.most_work * min(tasks, TREE.many_tasks), effort.work_in_crowds * tasks)
+    return effort.least_work * tasks, most
+
+
+def _need(leaf: _Leaf, effort: Effort) -> float:
+    """The share of the most work that a drop gets while this is its lowest leaf."""
+    slack = (leaf.whole_slack_j + leaf.promise_j) / max(leaf.bound, 1e-300)
+    return min(1.0, slack / effort.wide)
+
+
+def tree_bound(
+    drop: Drop, interferes: bool, shares: tuple[float, float], effort: Effort, tell: Callable[[float], None]
+) -> TreeBound:
+    """`tell` gets the share of the work that is done."""
+    search, order = _Search(drop, interferes, shares, effort), itertools.count()
+    (least_work, budget), spent = _budget(drop, effort), 0
+    heap = [(leaf.bound, next(order), leaf) for leaf in search.first_leaves()]
+    while True:
+        leaf = heap[0][2]
+        is_settled = _is_settled(leaf, effort)
+        is_worthwhile = leaf.slack_j > min(effort.met * leaf.bound, leaf.bound - search.plain_j)
+        if (is_settled and not is_worthwhile) or spent >= max(_need(leaf, effort) * budget, least_work):
+            return TreeBound(leaf.bound, spent < budget)
+        heapq.heappop(heap)
+        if is_settled and leaf.refinement and leaf.refinement.parts:
+            following = search.refined(leaf, leaf.refinement)
+            spent += int(leaf.node.state["entries"][0]) // WORK.copied_for_one
+        else:
+            if is_settled:  # its ranges are narrow enough for its tolerances
+                leaf.tolerance_j, leaf.slack_j, leaf.rounds = leaf.tolerance_j / 2, leaf.slack_j / 2, 0
+            rival_j = min((bound for bound, _, other in heap[:15] if other.refinement), default=math.inf)
+            spent += search.climb(leaf, rival_j, int(TREE.round_share * budget))
+            following = [search.unless_worse(leaf, effort)]
         for part in following:
             heapq.heappush(heap, (part.bound, next(order), part))
-        spent += TREE.round_work
+        spent += WORK.round
         tell(min(spent / budget, 1))
-    return heap[0][0]

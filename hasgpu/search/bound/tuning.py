@@ -1,26 +1,29 @@
-"""Every number that trades the bound's time against its tightness. None of them can make it false."""
+"""Every number that trades the bound's time against its tightness. None of them can make it false.
+
+Those that the compiled loops read are in named tuples, as Numba reads no other record.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    work: int  # tasks that may be priced, for each task in the drop
-    close: float  # once its lowest box hides less than this share of the bound, a drop gets less of that work
-    work_when_close: float  # that share
-    met: float  # a drop stops when its lowest box hides less than this share of the bound
-    last_stride: float  # of the ascent
-    steps: int  # of the ascent, each time that a box is lowest
-    case_slack: float  # what a station's case may hide, in slacks of a floor: refining one takes many floors
-    programs: int  # linear ones, that finish a box's ascent
+    most_work: int  # for each task of a drop. The unit is the costing of one task's ways
+    least_work: int  # that is left to a drop whose estimated slack is small
+    work_in_crowds: int  # for each task of a drop that has many, if that is more
+    wide: float  # the estimated slack, as a share of the bound, from which a drop gets the most work
+    met: float  # below this one it stops
+    steps: int  # of the ascent, each time that a node is lowest
+    case_tolerance: float  # in tolerances of an entry: refining a case takes many entries
 
 
 EFFORTS = {
     "normal": Effort(
-        work=14_300, close=2e-3, work_when_close=0.38, met=4.5e-4, last_stride=0.06, steps=16, case_slack=15, programs=0
+        most_work=80_000, least_work=3_000, work_in_crowds=8_000, wide=0.04, met=4.5e-4, steps=16, case_tolerance=2
     ),
     "high": Effort(
-        work=500_000, close=2e-4, work_when_close=0.42, met=5e-6, last_stride=0.002, steps=40, case_slack=4, programs=12
+        most_work=500_000, least_work=60_000, work_in_crowds=200_000, wide=0.003, met=5e-6, steps=40, case_tolerance=4
     ),
 }
 
@@ -28,36 +31,108 @@ EFFORTS = {
 @dataclasses.dataclass(frozen=True)
 class Tree:
     fewest_tasks: int = 60  # a smaller drop gets the work of this many
-    round_work: int = 100  # what a round or a split costs outside the loops
+    many_tasks: int = 200  # a larger one gets the most work of this many
     first_stride: float = 0.5
-    stride_after_split: float = 0.12
-    first_slack: float = 0.25  # of the cost above the plain floor: early boxes are too wide for fine floors
-    slack_hides: float = 2.0  # joules, for each joule of slack
-    settled: float = 0.2  # a box is refined once a round gains less than this share of what it hides
-    lead: float = 0.3  # a round ends once its box is above the next by this share of what it hides
+    stride_after_branching: float = 0.1  # at least
+    first_slack: float = 2.0  # of the cost above the plain bound
+    most_tolerance: float = 0.15  # of the bound
+    unfinished: float = 0.5  # of its slack: the promise of a round that ran out of work
+    impatience: float = 1.3  # each round raises the promise that a node is left with by this factor
+    tolerance: float = 0.1  # of the slack of a node's ranges
+    round_share: float = 0.02  # of the most work, after which a round refines no more
+    settled: float = 0.2  # a node is refined once a round gains less than this share of its slack
+    lead: float = 0.3  # a round ends once its node is above the next by this share of its slack
     forwarding_edge: float = 2.5  # the macro cell's first busy time, in those of one device at a small cell
-    forwarding_hides: float = 0.7  # of the waits that forwarded tasks meet and cause
-    mixing_hides: float = 0.1  # of the spread in the macro cell's busy time between picks
-    toll_hides: float = 2.0  # of what its slope promises: a toll is cheaper to try than a split
-    toll_growth: float = 2.0
-    split_above_load: float = 1.2  # so that the lower part holds the present pick
-    split_between: tuple[float, float] = (0.2, 0.6)  # of the range of busy times
-    narrow: float = 1.5  # an upper part whose ends are within this ratio keeps the toll
-    lopsided: float = 10.0  # a box is split in busy time once that range is so many times as wide as lambda's
-    programs_below: float = 3e-3  # linear programs are for boxes that hide less than this share of the bound
-    trust: float = 0.02  # how far a program may move a price, as a share of it
+    forwarding_slack: float = 0.7  # of the waits that forwarded tasks meet and cause
+    mixing_slack: float = 0.1  # of the spread in the macro cell's busy time between selections
+    multiplier_slack: float = 2.0  # of what its slope promises: a multiplier is cheaper to try than a branch
+    least_growth: float = 0.2  # of the macro cell's multiplier, when it changes
+    first_multiplier: float = 0.3  # of what a forwarded cycle saves
+    toward_the_other: float = 0.4  # of the way to a multiplier that was too high, or too low
+    above_the_load: float = 1.2  # where the busy time is divided, so that the lower part holds the selection
+    divide_between: tuple[float, float] = (0.2, 0.6)  # of the range of busy times
+    narrow: float = 1.5  # an upper part whose ends are within this ratio keeps the multiplier
+    lopsided: float = 10.0  # a node is divided in busy time once that range is so many times as wide as lambda's
 
 
 @dataclasses.dataclass(frozen=True)
-class Pool:
-    rung_ratio: float = 1.06  # of the bands at which floors are found: a device may get this much more than it pays for
+class Listing:
+    small_cells: int = 36  # the strongest, at which each device is listed
+    in_large_drops: int = 12
+    large_devices: int = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class Crowd:
+    rung_ratio: float = 1.06  # of the bands that are solved for: a device may get this much more than it pays for
     finest: int = 30  # the narrowest is the even share of the band over this
-    slack: float = 0.05  # of a device's plain floor
-    sample: int = 150  # devices, on which the price is found roughly
-    searches: tuple[tuple[int, float], ...] = (
-        (10, 4.0),
-        (5, 1.15),
-    )  # prices and their factor, on those and then on all
+    tolerance: float = 0.05  # of a device's plain bound
+    sample: int = 150  # devices, on which the multiplier is found roughly
+    searches: tuple[tuple[int, float], ...] = ((10, 4.0), (5, 1.15))  # steps and their factor: on those, then on all
 
 
-TREE, POOL = Tree(), Pool()
+class Ascent(NamedTuple):
+    shared_stride: float = 0.3  # of the mean stride, so that a multiplier at its device's lowest entry can move
+    shortest_stride: float = 1e-3
+    longest_stride: float = 100.0
+    untested: float = 0.01  # of the least promise: a smaller one is not worth a step to test it
+    trusted_stride: float = 0.3  # a shorter one says too little of what is left to gain
+    good_step: float = 0.4  # of its promise
+    after_a_good_step: float = 1.6  # the stride's factor
+    bad_step: float = 1.0  # of its promise, lost
+    after_a_bad_step: float = 0.8
+    sweeps: int = 20  # over the stations, for the weights
+    weights_met: float = 0.02  # they end once a sweep gains less than this share of the promise
+    least_weight: float = 0.05  # of a selection that is refined
+    most_idle: int = 6  # steps, for which a selection without weight is kept
+    most_wanted: int = 3  # the bundle has room for each device to be selected so often in a step
+
+
+class Refining(NamedTuple):
+    overdue_share: float = 0.3  # of the penalty, at most, for a delay past a device's spare time: it may adapt
+    gain_weight: float = 0.5  # of the antennas' gain against the band, in a rate
+    heads_first: float = 2.0  # head counts are whole, so dividing them soon ends
+    multiplier_first: float = 2.0  # a multiplier adds no case
+    least_growth: float = 0.25  # of a multiplier, when it changes
+    below_the_load: float = 0.75  # where a busy time is divided, so that the upper part holds the selection
+    many_links: int = 200
+    tries_before_all: int = 6  # at a station with so many links, before all likely entries of a case are solved
+
+
+class Noma(NamedTuple):
+    buckets_for_each: int = 16  # device in the knapsack: a bucket may lose its width of interference for each
+    most_buckets: int = 256
+    just_below: float = 0.85  # where a range is divided, so that the upper part holds the selection
+    finest: float = 1e-3  # nats
+
+
+class DeviceSearch(NamedTuple):
+    most_steps: int = 16  # of the search for one multiplier
+    first_stride: float = 0.1  # of the local multiplier, where Newton's method has no slope
+    newton_reach: float = 10.0  # in first strides: a longer step of Newton's method is not trusted
+    smooth: float = 0.12  # of the range: tangents that meet so near its middle are those of a smooth function
+    steady: float = 0.1
+    dear_link: float = 2.0  # if sending all costs this many times as much as keeping all, X is sought from the top
+    most_spans: int = 96
+    most_depth: int = 16  # of the branching on X
+    depth_before_counts: int = 3
+    off_the_ends: float = 0.25  # of a range of X: long chords are steep, and would have it cut in slivers
+    rough: float = 0.25  # a bound that is far above what matters may fall short by this share of the distance
+
+
+class Work(NamedTuple):
+    """What the other operations count as, by their times."""
+
+    round: int = 500  # what a round or a branch takes in Python
+    solving: int = 4
+    scanned_for_one: int = 30  # entries
+    weighed_for_one: int = 40
+    sorted_for_one: int = 8
+    copied_for_one: int = 10
+    packed_for_one: int = 12
+    passed_for_one: int = 4  # links
+    visited_for_one: int = 2  # cases and selected devices
+
+
+TREE, LISTING, CROWD = Tree(), Listing(), Crowd()
+ASCENT, REFINING, NOMA, DEVICE, WORK = Ascent(), Refining(), Noma(), DeviceSearch(), Work()

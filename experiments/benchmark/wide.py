@@ -1,0 +1,103 @@
+"""How far `structured` misses, and how near the optimum it is proven to be, on networks of the wide space."""
+
+import json
+import logging
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+import hasgpu
+from experiments.benchmark import answers
+from experiments.benchmark.guard import require_below
+from experiments.benchmark.parts import Options, markdown
+from experiments.benchmark.quality import INSTANCES
+from experiments.benchmark.versions import Version, installed
+from experiments.wide import space
+from experiments.wide.annealer import anneal
+from hasgpu.backend import allowance
+
+log = logging.getLogger("hasgpu.benchmark")
+
+REFERENCES = ("high", "seeds", "annealer", "has")
+_OTHER_SEEDS = (1, 2)
+_ANNEALER_STEPS = 10_000  # for each device
+
+
+def _cost(scenario: hasgpu.Scenario, decision: hasgpu.Decision) -> float:
+    return float(-hasgpu.evaluate(scenario, decision).fitness)
+
+
+def _references(scenario: hasgpu.Scenario, options: Options) -> dict[str, float]:
+    def solved(solver: str, **keys: Any) -> float:
+        solution = hasgpu.solve(scenario, solver, device=options.device, compile=True, workers=1, **keys)
+        return _cost(scenario, solution.decision)
+
+    find = {
+        "high": lambda: solved("structured", effort="high"),
+        "seeds": lambda: min(solved("structured", seed=seed) for seed in _OTHER_SEEDS),
+        "annealer": lambda: _cost(scenario, anneal(scenario, 0, _ANNEALER_STEPS * scenario.devices)),
+        "has": lambda: solved("has"),
+    }
+    return {name: find[name]() for name in options.references}
+
+
+def _earlier_answers(paths: list[str], folder: Path, options: Options) -> pd.DataFrame:
+    earlier = Version(installed(options.commit, folder / "source"), folder / "earlier")
+    return pd.DataFrame(json.loads(earlier.python("-P", answers.__file__, options.device, *paths)[1]))
+
+
+def _spread(name: str, shares: pd.Series) -> dict[str, str]:
+    figures = {
+        "mean": shares.mean(),
+        "median": shares.median(),
+        "ninth decile": shares.quantile(0.9),
+        "worst": shares.max(),
+    }
+    return {"": name} | {key: f"{100 * share:.3g}" for key, share in figures.items()}
+
+
+def wide(options: Options) -> str:
+    """The best known cost is the least of all that were found, so no miss is below 0."""
+    seeds = range(space.FIRST_SEED[options.seeds], space.FIRST_SEED[options.seeds] + options.networks)
+    networks = [space.network(seed) for seed in seeds]
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [str(Path(folder, f"{seed}.json")) for seed in seeds]
+        for scenario, path in zip(networks, paths, strict=True):
+            hasgpu.save_scenario(scenario, path)
+        now = pd.DataFrame(answers.answers(paths, options.device))
+        then = _earlier_answers(paths, Path(folder), options)
+    log.info("Both versions have answered; finding the references.")
+    with ThreadPoolExecutor(allowance.cores()) as pool:
+        others = pd.DataFrame(pool.map(lambda scenario: _references(scenario, options), networks))
+    best = pd.concat([now["cost"], then["cost"], others], axis=1).min(axis=1)
+    require_below(torch.tensor(now["bound"].to_numpy()), torch.tensor(best.to_numpy()))
+    frame = pd.concat([now, then.add_prefix("earlier_"), others], axis=1).assign(seed=seeds, best=best)
+    frame.to_csv(Path(options.output_dir, "wide.csv"), index=False)
+
+    rows, lines = [], []
+    for version, own in (("now", now), (options.commit, then)):
+        rows.append(_spread(f"The miss, %: {version}", own["cost"] / best - 1))
+        rows.append(_spread(f"The gap, %: {version}", 1 - own["bound"] / own["cost"]))
+        lines.append(f"Seconds for a network, {version}: {own['solve_s'].mean():.3g} + {own['bound_s'].mean():.3g}.")
+    seconds = [(own["solve_s"] + own["bound_s"]).sum() for own in (now, then)]
+    lines.append(f"`structured` and the bound together take {seconds[0] / seconds[1]:.2f} times as long.")
+    if "has" in others:
+        lines.append(f"`structured` is at most {100 * (now['cost'] / others['has'] - 1).max():+.2g}% above `has`.")
+    return "\n\n".join([markdown(rows), *lines])
+
+
+def hard(options: Options) -> str:
+    """Networks that each show one cause of a miss or of a loose bound. A miss below 0 beats the stored decision."""
+    rows = []
+    for path in sorted((INSTANCES / "hard").glob("*.scenario.json")):
+        scenario, name = hasgpu.load_scenario(path), path.name.removesuffix(".scenario.json")
+        known = _cost(scenario, hasgpu.load_decision(path.with_name(f"{name}.best.json")))
+        found = _cost(scenario, hasgpu.solve(scenario, "structured", device=options.device, compile=True).decision)
+        require_below(bound := hasgpu.lower_bound(scenario), torch.tensor(min(known, found), dtype=torch.float64))
+        miss, gap = found / known - 1, 1 - bound.item() / found
+        rows.append({"network": name, "miss, %": f"{100 * miss:.2f}", "gap, %": f"{100 * gap:.3g}"})
+    return markdown(rows)

@@ -1,0 +1,65 @@
+"""The wide space: networks in which every key varies at once. docs/performance.md has its table."""
+
+import dataclasses
+import math
+import random
+from typing import Any
+
+import torch
+
+import hasgpu
+
+# Tuning looks at the first set alone, so that the figures of the second are those of fresh networks.
+FIRST_SEED = {"tuning": 0, "figures": 1_000_000}
+
+_LOG_UNIFORM = {
+    "radius_m": (200, 1000),
+    "bandwidth_hz": (10e6, 100e6),
+    "macro_cpu_hz": (10e9, 200e9),
+    "macro_joule_per_cycle": (0.1e-9, 2e-9),
+    "small_cell_cpu_hz": (1e9, 40e9),
+    "small_cell_joule_per_cycle": (0.3e-9, 3e-9),
+    "backhaul_bps": (5e6, 1e9),
+    "backhaul_power_w": (1e-3, 1),
+    "switched_capacitance": (1e-27, 1e-24),
+    "penalty_per_s": (1, 100),
+}
+_SPREAD = 3  # of uneven small cells' speeds and prices, either way
+
+
+def _log_uniform(chance: random.Random, low: float, high: float) -> float:
+    return math.exp(chance.uniform(math.log(low), math.log(high)))
+
+
+def _radio(chance: random.Random) -> dict[str, Any]:
+    antennas = {"macro_antennas": chance.choice([4, 16, 64]), "small_cell_antennas": chance.choice([1, 4])}
+    radios: list[dict[str, Any]] = [{}, {}, {}, antennas, {"access": "noma"}]
+    return chance.choice(radios)
+
+
+def _with_uneven_small_cells(scenario: hasgpu.Scenario, chance: random.Random) -> hasgpu.Scenario:
+    def spread(values: torch.Tensor) -> torch.Tensor:
+        factors = [_log_uniform(chance, 1 / _SPREAD, _SPREAD) for _ in range(scenario.small_cells)]
+        return values * values.new_tensor([1, *factors])
+
+    return dataclasses.replace(
+        scenario,
+        station_cpu_hz=spread(scenario.station_cpu_hz),
+        station_joule_per_cycle=spread(scenario.station_joule_per_cycle),
+    )
+
+
+def network(seed: int, **fixed: Any) -> hasgpu.Scenario:
+    """A batch of one drop. `fixed` are scenario keys that are not drawn, such as devices=3."""
+    chance = random.Random(seed)
+    keys: dict[str, Any] = {name: _log_uniform(chance, *ends) for name, ends in _LOG_UNIFORM.items()}
+    keys["devices"] = round(_log_uniform(chance, 5, 60))
+    keys["small_cells"] = 0 if chance.random() < 1 / 20 else round(_log_uniform(chance, 2, 40))
+    keys["tasks"] = chance.choice([1, 2, 3, 5])
+    keys["max_power_dbm"] = chance.uniform(5, 23)
+    keys |= _radio(chance) | fixed
+    shortest_s = keys["tasks"] * _log_uniform(chance, 0.3, 2)
+    scenario = hasgpu.draw_scenarios(1, seed, **{"deadline_s": [shortest_s, 2 * shortest_s]} | keys)
+    device_cpu_hz = [[_log_uniform(chance, 0.5e9, 2e9) for _ in range(scenario.devices)]]
+    scenario = dataclasses.replace(scenario, device_cpu_hz=scenario.device_cpu_hz.new_tensor(device_cpu_hz))
+    return _with_uneven_small_cells(scenario, chance) if chance.random() < 0.5 else scenario

@@ -1,0 +1,66 @@
+"""The subproblem of one device: what it is given, and what its solution tells the steps above it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hasgpu.search.bound.uplink import Link
+
+ROUNDING = 1e-13  # of the terms of a sum, which may be far larger than the sum
+
+TASK = np.dtype(
+    [("cycles", "f8"), ("cycles_per_bit", "f8")]
+    # Room for ways.py: its cheapest way without a local part and with one, their values, and what was chosen.
+    + [("away", "i4"), ("home", "i4"), ("away_j", "f8"), ("home_j", "f8"), ("order", "i4"), ("way", "i4")]
+    + [(name, "f8") for name in ("exposed_j", "hidden_j", "kink", "movable")]  # room for balance.py
+)
+
+
+class Device(NamedTuple):
+    cpu_hz: float  # f
+    joule_per_cycle: float  # e: when one task has the whole CPU
+    deadline_s: float  # D
+    penalty_per_s: float  # alpha
+    all_cycles: float  # C
+    alone_j: float  # its cost if it sends nothing
+    task_count: int  # K
+    tasks: Any  # by falling cycles
+    ways: Any  # [task, way]: room for ways.py
+
+
+class Conditions(NamedTuple):
+    """The best that a device can meet at its station, and at the macro cell if it may forward there."""
+
+    link: Link
+    cpu_hz: float  # F
+    busy_s: float  # beta
+    joule_per_cycle: float  # with the load multiplier
+    macro_busy_s: float  # infinite where nothing can be forwarded
+    macro_joule_per_cycle: float
+    backhaul_joule_per_bit: float
+    backhaul_s_per_bit: float
+
+
+class Point(NamedTuple):
+    """A value of X, with the multipliers at which the tasks' ways are costed there."""
+
+    local_cycles: float  # X
+    deadline_multiplier: float  # mu
+    local_multiplier: float  # rho, of the constraint that the tasks' local cycles add up to X
+
+
+class Usage(NamedTuple):
+    """What the relaxed solution takes. It steers the search, and proves nothing."""
+
+    load: float  # cycles at its station
+    forwarded: float  # cycles
+    nats: float  # of its fastest upload
+    upload_s: float  # at that rate
+    uplink_j: float  # pi y: what the cost falls by for each e-fold of band
+    spare_s: float  # that its tasks could lose, at full power, before it is later
+    waits: float  # tasks that wait at its station
+    macro_waits: float
+    wait_j_per_s: float  # what a second more at its station would cost it
+    macro_wait_j_per_s: float
+    waiting_s: float  # that the relaxation assumes at its station, over all tasks
+    waiting_j: float  # what it charges for that
