@@ -150,4 +150,4 @@ def anneal(scenario: hasgpu.Scenario, seed: int, steps: int) -> hasgpu.Decision:
     offloaded_bits = best.offloaded * given.task_bits
     forwarded_bits = offloaded_bits * best.forwarded * (best.station > 0)[:, None]
     fields = best.station, best.power_w, offloaded_bits, forwarded_bits
-    return hasgpu.Decision(*(values[None] for values in fields), best.macro_band_share)  # type: ignore[arg-type, call-arg]
+    return hasgpu.Decision(*(values[None] for values in fields), best.macro_band_share)  # type: ignore[call-arg]

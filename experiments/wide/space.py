@@ -59,7 +59,8 @@ def network(seed: int, **fixed: Any) -> hasgpu.Scenario:
     keys["max_power_dbm"] = chance.uniform(5, 23)
     keys |= _radio(chance) | fixed
     shortest_s = keys["tasks"] * _log_uniform(chance, 0.3, 2)
-    scenario = hasgpu.draw_scenarios(1, seed, **{"deadline_s": [shortest_s, 2 * shortest_s]} | keys)
+    keys.setdefault("deadline_s", [shortest_s, 2 * shortest_s])
+    scenario = hasgpu.draw_scenarios(1, seed, **keys)
     device_cpu_hz = [[_log_uniform(chance, 0.5e9, 2e9) for _ in range(scenario.devices)]]
     scenario = dataclasses.replace(scenario, device_cpu_hz=scenario.device_cpu_hz.new_tensor(device_cpu_hz))
     return _with_uneven_small_cells(scenario, chance) if chance.random() < 0.5 else scenario

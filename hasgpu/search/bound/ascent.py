@@ -114,8 +114,8 @@ def _refine_weighted(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsac
         ):
             for place in range(column.first, column.end):
                 room.chosen[place - column.first] = bundle.members[place].entry
-            selection = Selection(column.cost, np.int64(column.case), np.int64(column.end - column.first))
-            slack_j = refine(drop, node, selection, room, knapsack, care, 1)
+            selection = Selection(column.cost, column.case, column.end - column.first)
+            slack_j = refine(drop, node, selection, room, knapsack, care, False)
             has_refined, column.slack_j = has_refined or slack_j == REFINED, max(slack_j, 0.0)
             node.state[0].work += 1 + selection.heads // WORK.visited_for_one
     return has_refined

@@ -16,7 +16,7 @@ from hasgpu.search.bound.selection import Selection, refund_of, value_if_empty
 from hasgpu.search.bound.tuning import ASCENT, WORK
 
 _COLUMN = np.dtype(
-    [(name, "i4") for name in ("case", "first", "end", "next", "idle")]  # `idle` counts steps without weight
+    [(name, "i8") for name in ("case", "first", "end", "next", "idle")]  # `idle` counts steps without weight
     + [("label", "i8")]  # of its entries as they were
     + [("cost", "f8"), ("weight", "f8"), ("slack_j", "f8")]
 )

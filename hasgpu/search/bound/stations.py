@@ -1,7 +1,7 @@
 """Step 6: at given assignment multipliers, each station selects its best case and devices alone."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hasgpu.backend.scalar import inlined, loop
 from hasgpu.search.bound import cases, noma
@@ -29,31 +29,6 @@ def _select_in(drop: Drop, node: Node, case: int, room: Room, knapsack: Knapsack
 
 
 @inlined
-def _solve_if_stale(drop: Drop, node: Node, case: Any, number: int, care: Care) -> bool:
-    if not (is_stale(drop, node, case, node.entries[number], care.entry_tolerance_j) and has_room(node, 0, 0, 1)):
-        return False
-    solve(drop, node, case, node.entries[number], care.entry_tolerance_j)
-    return True
-
-
-@inlined
-def _freshen(drop: Drop, node: Node, selection: Selection, room: Room, care: Care, is_thorough: bool) -> bool:
-    """Solve the selection's stale entries. Returns whether it had any.
-
-    Where stale ones keep taking their places, it pays to be thorough, and solve all that are as good.
-    """
-    case, had_any, worst = node.cases[selection.case], False, -math.inf
-    for number in room.chosen[: selection.heads]:
-        had_any |= _solve_if_stale(drop, node, case, number, care)
-        worst = max(worst, margin_of(node, number))
-    if had_any and is_thorough:
-        for number in range(case.first_entry, case.first_entry + drop.stations[case.station].links):
-            if margin_of(node, number) < min(worst, 0.0):
-                _solve_if_stale(drop, node, case, number, care)
-    return had_any
-
-
-@inlined
 def _best_as_it_stands(drop: Drop, node: Node, station: int, room: Room, knapsack: Knapsack | None) -> Selection:
     best, number, latest, seen = Selection(value_if_empty(drop, node, station), NONE, 0), station, NONE, 0
     while number != NONE:
@@ -69,18 +44,34 @@ def _best_as_it_stands(drop: Drop, node: Node, station: int, room: Room, knapsac
 
 
 @loop
+def _freshen(drop: Drop, node: Node, selection: Selection, room: Room, care: Care, is_thorough: bool) -> bool:
+    """Solve the selection's stale entries. Returns whether it had any.
+
+    Where stale ones keep taking their places, it pays to be thorough, and solve all that are as good.
+    """
+    case, tolerance_j, had_any, worst = node.cases[selection.case], care.entry_tolerance_j, False, -math.inf
+    for number in room.chosen[: selection.heads]:
+        if is_stale(drop, node, case, node.entries[number], tolerance_j) and has_room(node, 0, 0, 1):
+            solve(drop, node, case, node.entries[number], tolerance_j)
+            had_any = True
+        worst = max(worst, margin_of(node, number))
+    others = drop.stations[case.station].links if had_any and is_thorough else 0
+    for number in range(case.first_entry, case.first_entry + others):
+        is_as_good = margin_of(node, number) < min(worst, 0.0)
+        if is_as_good and is_stale(drop, node, case, node.entries[number], tolerance_j) and has_room(node, 0, 0, 1):
+            solve(drop, node, case, node.entries[number], tolerance_j)
+    return had_any
+
+
+@loop
 def refine(
-    drop: Drop, node: Node, selection: Selection, room: Room, knapsack: Knapsack | None, care: Care, tries: int
+    drop: Drop, node: Node, selection: Selection, room: Room, knapsack: Knapsack | None, care: Care, is_thorough: bool
 ) -> float:
     """One step on what the selection rests on. Returns REFINED, or its estimated slack if there was none to take."""
     state, tolerance_j = node.state[0], care.case_tolerance_j * max(selection.heads, 1)
     if state.work >= care.most_work or state.is_full:
         return tolerance_j
-    is_large = drop.stations[node.cases[selection.case].station].links > REFINING.many_links
-    if (
-        _freshen(drop, node, selection, room, care, is_large and tries % REFINING.tries_before_all == 0)
-        or state.is_full
-    ):
+    if _freshen(drop, node, selection, room, care, is_thorough) or state.is_full:
         return REFINED
     interference_j = 0.0
     if knapsack is not None:
@@ -99,12 +90,12 @@ def best_selection(
 
     Whatever it rests on is refined first.
     """
-    tries = 0
+    tries, is_large = 0, drop.stations[station].links > REFINING.many_links
     while True:
         find_hopefuls(drop, node, station, room)
         best, tries = _best_as_it_stands(drop, node, station, room, knapsack), tries + 1
         if best.case == NONE:
             return best, 0.0
-        slack_j = refine(drop, node, best, room, knapsack, care, tries)
+        slack_j = refine(drop, node, best, room, knapsack, care, is_large and tries % REFINING.tries_before_all == 0)
         if slack_j != REFINED:
             return best, slack_j

@@ -55,7 +55,7 @@ def best_forwarding(network: Network, seat: Seat, offloaded_bits: Tensor) -> Ten
     patterns = [zero, zero + 1]
     if cycles.shape[TASK] > 1:
         patterns += [torch.where(is_large, zero + 1, 0), torch.where(is_large, zero, 1)]
-    best, least = zero, torch.inf
+    best, least = zero, zero[:, :1] + torch.inf
     for share in patterns:
         tries = (respond(network, seat, Split(bits, share)).priced for bits in (network.task_bits, offloaded_bits))
         priced = torch.minimum(*tries)
