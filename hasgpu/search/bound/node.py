@@ -85,7 +85,7 @@ def root_node(drop: Drop, share_low: float, share_high: float) -> Node:
 
 def roomier(node: Node, factor: float, spare: int) -> Node:
     """A copy with room for `factor` times what is in use, and `spare` more."""
-    counts = node.state[["cases", "entries", "solutions"]].item()
+    counts = (node.state[name][0] for name in ("cases", "entries", "solutions"))
     arrays = []
     for values, count in zip((node.cases, node.entries, node.solutions), counts, strict=True):
         arrays.append(np.empty(int(factor * count) + spare, values.dtype))

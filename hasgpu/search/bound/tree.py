@@ -183,7 +183,7 @@ def tree_bound(
             spent += int(leaf.node.state["entries"][0]) // WORK.copied_for_one
         else:
             if is_settled:  # its ranges are narrow enough for its tolerances
-                leaf.tolerance_j, leaf.slack_j, leaf.rounds = leaf.tolerance_j / 2, leaf.slack_j / 2, 0
+                leaf.tolerance_j, leaf.slack_j, leaf.rounds = leaf.tolerance_j / TREE.finer, leaf.slack_j / 2, 0
             rival_j = min((bound for bound, _, other in heap[:15] if other.refinement), default=math.inf)
             spent += search.climb(leaf, rival_j, int(TREE.round_share * budget))
             following = [search.unless_worse(leaf, effort)]

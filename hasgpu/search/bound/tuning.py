@@ -20,7 +20,7 @@ class Effort:
 
 EFFORTS = {
     "normal": Effort(
-        most_work=80_000, least_work=3_000, work_in_crowds=8_000, wide=0.04, met=4.5e-4, steps=16, case_tolerance=2
+        most_work=80_000, least_work=2_500, work_in_crowds=8_000, wide=0.05, met=5.5e-4, steps=16, case_tolerance=2
     ),
     "high": Effort(
         most_work=500_000, least_work=60_000, work_in_crowds=200_000, wide=0.003, met=5e-6, steps=40, case_tolerance=4
@@ -36,6 +36,7 @@ class Tree:
     stride_after_branching: float = 0.1  # at least
     first_slack: float = 2.0  # of the cost above the plain bound
     most_tolerance: float = 0.15  # of the bound
+    finer: float = 3.0  # the divisor of the tolerances, when they hold the most slack
     unfinished: float = 0.5  # of its slack: the promise of a round that ran out of work
     impatience: float = 1.3  # each round raises the promise that a node is left with by this factor
     tolerance: float = 0.1  # of the slack of a node's ranges
