@@ -5,13 +5,17 @@ import dataclasses
 import exhaustive
 import pytest
 import torch
-from helpers import CPU, ROOT, cost, instance, random_decision, same, uneven
+from helpers import CPU, ROOT, cost, instance, random_decision, same, uneven, with_radio
 
 import hasgpu
 from hasgpu.model import fitness as model
 from hasgpu.model.constraints import require_bounds
 from hasgpu.model.network import to_network
+from hasgpu.search.settings import SearchSettings
+from hasgpu.search.structured import annealing, plans, trials
 from hasgpu.search.structured.response import slowest_upload
+from hasgpu.search.structured.solver import _constants
+from hasgpu.search.structured.tuning import EFFORTS
 
 
 @pytest.mark.parametrize(("seed", "shape"), list(enumerate([(1, 1, 1), (5, 3, 5), (7, 2, 3), (45, 40, 1)])))
@@ -148,3 +152,19 @@ def test_structured_finds_forwarding_and_nomas_orders_with_any_seed(name):
     scenario, known = instance(f"hard/{name}")
     for seed in (1, 2):
         assert cost(scenario, hasgpu.solve(scenario, "structured", seed, compile=True).decision) < 1.02 * known
+
+
+@pytest.mark.parametrize("radio", ["paper", "noma"])
+def test_changes_that_annealing_judges_apart_add_up_to_the_true_cost(radio):
+    scenario = with_radio(uneven(11, 2, 9, 4, 2), radio)
+    constants, _ = _constants(scenario, SearchSettings.with_defaults({}), 0, EFFORTS["normal"])
+    plan = trials.ladder(constants, torch.arange(9.0).view(1, 1, 9, 1), constants.key)
+    forwards = (constants.individual % 2 == 0) & (torch.arange(9).view(1, 1, 9, 1) < 3)
+    plan = plan._replace(split=plan.split._replace(forwarded_share=plan.split.forwarded_share * forwards))
+    state = first = annealing.init(constants, plan)
+    cold = annealing.Constants(constants, 0 * constants.least_share, 0.3 + 0 * constants.least_share, constants.key)
+    for _ in range(40):
+        state, _ = annealing.step(state, cold)
+    cost = state.standing.cost.sum(2, keepdim=True)
+    torch.testing.assert_close(cost, plans.score(constants, state.plan).cost, rtol=1e-4, atol=0)
+    assert (cost < first.standing.cost.sum(2, keepdim=True)).all()
