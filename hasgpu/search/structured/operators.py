@@ -20,6 +20,8 @@ from hasgpu.search.structured.tuning import ANNEALING, ASSOCIATION, ROUNDS, Effo
 
 class Search(NamedTuple):
     constants: Constants
+    reachable: Tensor  # the stations that each device may ever consider
+    plain_j: Tensor  # the plain bound: every cycle at the least energy that it could have anywhere
     effort: Effort
     engine: Engine
     keys: Iterator[streams.Key]

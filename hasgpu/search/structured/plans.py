@@ -1,4 +1,4 @@
-"""Whole decisions, one in each individual of the individual axis, and the seats that they give their devices."""
+"""Whole decisions, one in each individual, and the seats that they give their devices."""
 
 import functools
 from typing import Any, NamedTuple

@@ -119,15 +119,15 @@ def respond(network: Network, seat: Seat, split: Split) -> Response:
     )
 
 
-def latency_and_slope(network: Network, seat: Seat, routes: Routes) -> tuple[Tensor, Tensor, Tensor]:
-    """At top power: eq. 14, its derivative as every local part grows by one factor, and the tasks that set it."""
+def latency_and_slope(network: Network, seat: Seat, routes: Routes, step_bits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """At top power: eq. 14, its derivative as the local bits grow by multiples of this step, and the tasks that set it."""
     most = saturation(routes.local_bits.dtype)
     wait_s = model.waiting_time(network, routes, _meets(network, seat, routes))
     remote_s = at_most(routes.offloaded_bits * seat.fastest_s_per_bit, most) + wait_s
     local_s, uploads = model.local_time(network, routes), routes.offloaded_bits > THETA
-    growing = model.cycles(network, torch.where(uploads, routes.local_bits, 0))
+    growing = model.cycles(network, torch.where(uploads, step_bits, 0))
     server_s = growing * torch.where(seat.on_macro, network.macro_s_per_cycle, seat.small_cell_s_per_cycle)
-    relief_s = at_most(routes.local_bits * seat.fastest_s_per_bit, most) + server_s
+    relief_s = at_most(step_bits * seat.fastest_s_per_bit, most) + server_s
     shows = uploads & (remote_s >= local_s)
     slope_s = torch.where(shows, -relief_s, torch.where(local_s > 0, growing * network.device_s_per_cycle, 0))
     return over_tasks(at_least(remote_s, local_s)), over_tasks(slope_s), shows
@@ -136,13 +136,20 @@ def latency_and_slope(network: Network, seat: Seat, routes: Routes) -> tuple[Ten
 def repaired(
     network: Network, seat: Seat, split: Split, wanted: Tensor | bool, if_late: Tensor | bool = False
 ) -> Split:
-    """Many optima just meet the deadline at top power. One Newton step returns a split to that ridge."""
+    """Many optima just meet the deadline at top power. One Newton step returns a split to that ridge.
+
+    It scales the local bits. A device that has none keeps a share of each task, if that is cheaper than being late.
+    """
     routes = routes_of(network, seat.on_macro, seat.least_bits, split)
-    latency_s, slope_s, _ = latency_and_slope(network, seat, routes)
+    has_local_bits = stored(over_tasks(routes.local_bits) > 0)
+    step_bits = torch.where(has_local_bits, routes.local_bits, network.task_bits)
+    latency_s, slope_s, _ = latency_and_slope(network, seat, routes, step_bits)
     growth = (network.deadline_s * (1 - POLISH.margin) - latency_s) / slope_s
-    wanted = ((latency_s > network.deadline_s) & if_late) | wanted
+    step_j = model.cycles(network, step_bits) * network.device_joule_per_cycle / step_bits.shape[TASK] ** 2
+    pays = has_local_bits | (step_j < -slope_s * network.penalty_per_s)
+    wanted = (((latency_s > network.deadline_s) & if_late) | wanted) & pays
     growth = stored(torch.where((growth.abs() < POLISH.most_repair) & wanted, growth, 0))
-    offloaded = offloading(network, seat, routes.local_bits * (1 + growth))
+    offloaded = offloading(network, seat, routes.local_bits + growth * step_bits)
     return split._replace(
         offloaded_bits=stored(torch.where(split.offloaded_bits > THETA, offloaded, split.offloaded_bits))
     )
@@ -152,7 +159,7 @@ def value_of_time(network: Network, seat: Seat, response: Response) -> tuple[Ten
     """What one more second costs each device, and the tasks in which a second more of waiting shows."""
     routes, alpha, deadline_s = response.routes, network.penalty_per_s, network.deadline_s
     by_power = radio.value_of_a_second(seat.link, response.power_w)
-    latency_s, slope_s, shows = latency_and_slope(network, seat, routes)
+    latency_s, slope_s, shows = latency_and_slope(network, seat, routes, routes.local_bits)
     saved_j = model.cycles(network, routes.local_bits) * seat.small_cell_joule_per_cycle
     saved_j = saved_j + response.power_w * response.per_bit_s * over_tasks(routes.local_bits)
     by_local_work = torch.where(slope_s < 0, (saved_j - response.costs.local_j) / slope_s, alpha)

@@ -1,4 +1,4 @@
-"""The schedule: rounds of association over a ladder of lambda, annealing, and refinements of the best plan."""
+"""The schedule: rounds of association over a ladder of lambda, annealing, restarts, and refinements of the best plan."""
 
 import dataclasses
 import itertools
@@ -25,15 +25,22 @@ from hasgpu.search.structured.finish import finish
 from hasgpu.search.structured.operators import Search
 from hasgpu.search.structured.plans import Constants, Plan, Scored
 from hasgpu.search.structured.response import Split
-from hasgpu.search.structured.tuning import ANNEALING, CANDIDATES, EFFORTS, ROUNDS, Effort
+from hasgpu.search.structured.tuning import ANNEALING, CANDIDATES, EFFORTS, RESTARTS, ROUNDS, Effort
 
 
 class State(NamedTuple):
     population: Scored
     ladder: Scored  # each individual's best from any ladder: plans of every lambda
     best: Scored  # the same in every individual
-    reachable: Tensor  # stations, for each device
     promise: Tensor  # about what more search could gain
+
+
+class _Given(NamedTuple):
+    """The fields of a Search that have drops."""
+
+    constants: Constants
+    reachable: Tensor
+    plain_j: Tensor
 
 
 def _constants(scenario: Scenario, settings: SearchSettings, seed: int, effort: Effort) -> tuple[Constants, Tensor]:
@@ -55,7 +62,6 @@ def _constants(scenario: Scenario, settings: SearchSettings, seed: int, effort: 
 
 
 def _plain_bound(network: Network) -> Tensor:
-    """Every cycle at the lowest price that it could have anywhere."""
     tasks = over_tasks((network.task_bits > 0).float()).clamp(min=1)
     server = torch.minimum(
         network.macro_joule_per_cycle, network.small_cell_joule_per_cycle.amin(IOT_DEVICE, keepdim=True)
@@ -75,11 +81,16 @@ def _ladder(search: Search) -> Plan:
     return search.engine.call(trials.ladder, search.constants, macro_rank.float(), next(search.keys))
 
 
+def _copies_of_the_best(search: Search, population: Scored, count: int) -> Scored:
+    """As many as the population has, of its best `count` in turn."""
+    ranking = population.cost.argsort(dim=INDIVIDUAL, stable=True)
+    return plans.individuals_of(population, take(ranking, INDIVIDUAL, search.constants.individual % count))
+
+
 def _offspring(search: Search, individuals: Scored, parents: int) -> Plan:
     """Copies of the best plans, each at a lambda near its parent's."""
-    ranking, individual = individuals.cost.argsort(dim=INDIVIDUAL, stable=True), search.constants.individual
-    jitter = ROUNDS.jitter * (2 * streams.uniform(next(search.keys), 0, individual) - 1)
-    plan = plans.individuals_of(individuals, take(ranking, INDIVIDUAL, individual % parents)).plan
+    jitter = ROUNDS.jitter * (2 * streams.uniform(next(search.keys), 0, search.constants.individual) - 1)
+    plan = _copies_of_the_best(search, individuals, parents).plan
     return search.engine.call(trials.shifted, search.constants, plan, jitter)
 
 
@@ -95,9 +106,9 @@ def _with_vacant_cells(search: Search, state: State) -> Search:
     """Among the candidates, where the best plan leaves any."""
     constants, station = search.constants, state.best.plan.station[..., :1]
     options, stations = constants.candidates.shape[TASK], constants.network.stations
-    if state.reachable.shape[TASK] == options:
+    if search.reachable.shape[TASK] == options:
         return search
-    chosen = candidates.with_vacant_cells(state.reachable, options, station, stations)
+    chosen = candidates.with_vacant_cells(search.reachable, options, station, stations)
     return search._replace(constants=constants._replace(candidates=chosen))
 
 
@@ -111,27 +122,35 @@ def _round(search: Search, state: State, number: int) -> State:
     return _advanced(search, state._replace(ladder=plans.cheaper(found, state.ladder)), found, found)
 
 
-def _selected(search: Search, population: Scored, replaced: int) -> Scored:
-    """Copies of the best take the places of the worst."""
-    ranking, individual = population.cost.argsort(dim=INDIVIDUAL, stable=True), search.constants.individual
-    kept = search.effort.population - replaced
-    return plans.individuals_of(population, take(ranking, INDIVIDUAL, individual % kept))
+def _cooling(search: Search, state: State, _number: int) -> State:
+    """Annealing from the ladders' plans and the best one, with selection between its passes.
 
-
-def _cooling(search: Search, state: State, number: int) -> State:
-    """Annealing from the ladders' plans and the best one, with selection between its passes."""
+    Where it gains much, the table has misjudged the network, and a restart may end elsewhere.
+    """
     search = _with_vacant_cells(search, state)
-    effort, constants, plain_j = search.effort, search.constants, _plain_bound(search.constants.network)
-    population = plans.choose(constants.individual % ANNEALING.one_best_in == 0, state.best, state.ladder)
-    excess_j = (state.best.cost - plain_j).clamp(min=0) / population.plan.station.shape[IOT_DEVICE]
-    best = state.best
+    effort, best = search.effort, state.best
+    population = plans.choose(search.constants.individual % ANNEALING.one_best_in == 0, best, state.ladder)
+    excess_j = (best.cost - search.plain_j).clamp(min=0) / population.plan.station.shape[IOT_DEVICE]
+    survivors = effort.population - round(ANNEALING.replaced * effort.population)
     for done in range(effort.annealing_passes):
         search.tell(done / effort.annealing_passes)
         heat = ANNEALING.heat * ANNEALING.cooling ** (done / (effort.annealing_passes - 1))
         population = operators.anneal(search, population.plan, heat * excess_j)
         best = plans.cheaper(population, best)
-        population = _selected(search, population, round(ANNEALING.replaced * effort.population))
-    return _advanced(search, state, population, best)
+        population = _copies_of_the_best(search, population, survivors)
+    cooled = _advanced(search, state, population, best)
+    return cooled._replace(promise=RESTARTS.first_promise * (state.best.cost - cooled.best.cost)[..., :1])
+
+
+def _restart(search: Search, state: State, _number: int) -> State:
+    """Rounds and a cooling that start without the best plan. Restarts go on while they disagree with it."""
+    blank, silent = operators.unscored(state.best.plan), search._replace(tell=lambda _: None)
+    fresh = State(blank, blank, blank, state.promise)
+    for rung in range(search.effort.rounds_per_ladder):
+        fresh = _round(silent, fresh, search.effort.rounds_per_ladder + rung)
+    fresh = _cooling(search, fresh, 0)
+    promise = RESTARTS.promise * (fresh.best.cost - state.best.cost).abs()[..., :1]
+    return _advanced(search, state, fresh.population, fresh.best)._replace(promise=promise)
 
 
 def _refinement(search: Search, state: State, _number: int) -> State:
@@ -158,14 +177,14 @@ def _effort_for(name: str, devices: int) -> Effort:
 def _share_done(effort: Effort, passes: float) -> float:
     """If no round gains. Refinements are short."""
     rounds = min(1 + math.ceil(math.log(effort.met / ROUNDS.first_promise, effort.fade)), effort.most_rounds)
-    expected = rounds + effort.most_coolings
+    expected = rounds + 1
     return 0.95 * passes / max(expected, passes + 0.1)
 
 
 class _Phase(NamedTuple):
     work: Callable[[Search, State, int], State]
     numbers: range  # of its passes
-    first_promise: float  # of the cost above the plain bound
+    first_promise: float | None  # of the cost above the plain bound; None keeps what the phase before has left
     is_for_all: bool = False  # whether every drop gets its first pass
 
 
@@ -173,7 +192,8 @@ def _phases(effort: Effort) -> list[_Phase]:
     checks = effort.refinements // ROUNDS.refinements_per_check
     return [
         _Phase(_round, range(1, effort.most_rounds), ROUNDS.first_promise),
-        _Phase(_cooling, range(effort.most_coolings), ANNEALING.first_promise),
+        _Phase(_cooling, range(1), ANNEALING.first_promise),
+        _Phase(_restart, range(effort.most_restarts), None),
         _Phase(_refinement, range(checks), ROUNDS.first_promise, is_for_all=True),
     ]
 
@@ -181,21 +201,23 @@ def _phases(effort: Effort) -> list[_Phase]:
 def structured(
     scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, start: Decision | None = None
 ) -> tuple[Decision, Tensor]:
-    """The decision, and METRICS as [drop, metric, pass], where a pass is a round, a cooling or a few refinements."""
+    """The decision, and METRICS as [drop, metric, pass], where a pass is one of any phase."""
     effort, history = _effort_for(settings.effort, scenario.devices), list[Tensor]()
     constants, reachable = engine.place(_constants(scenario, settings, seed, effort))
     plain_j = _plain_bound(constants.network)
 
-    def searching(own: Constants, number: int) -> Search:
+    given = _Given(constants, reachable, plain_j)
+
+    def searching(own: _Given, number: int) -> Search:
         """Each pass has random numbers of its own, so no drop's depend on when the others stop."""
-        key = streams.part(streams.fold(own.key, number), 1)
+        key = streams.part(streams.fold(own.constants.key, number), 1)
         keys = (key._replace(column=key.column ^ n) for n in itertools.count())
-        return Search(own, effort, engine, keys, lambda share: engine.tell(_share_done(effort, len(history) + share)))
+        return Search(*own, effort, engine, keys, lambda share: engine.tell(_share_done(effort, len(history) + share)))
 
     def repeat(phase: _Phase, state: State) -> State:
         """Each drop goes on while its own promise is worth it."""
         cost = state.best.cost[..., :1]
-        promise = phase.first_promise * (cost - plain_j)
+        promise = state.promise if phase.first_promise is None else phase.first_promise * (cost - plain_j)
         state = state._replace(promise=promise + effort.met * cost if phase.is_for_all else promise)
         last = len(history) + len(phase.numbers)
         for number in phase.numbers:
@@ -203,21 +225,21 @@ def structured(
             if not len(active):
                 break
             if len(active) == len(scenario):
-                state = phase.work(searching(constants, len(history)), state, number)
+                state = phase.work(searching(given, len(history)), state, number)
             else:
-                search = searching(some_drops(constants, active), len(history))
+                search = searching(some_drops(given, active), len(history))
                 state = with_drops(state, active, phase.work(search, some_drops(state, active), number))
             history.append(metrics(-state.best.cost[..., :1], -state.population.cost))
             engine.tell(_share_done(effort, len(history)))
         history.extend(history[-1:] * (last - len(history)))  # every drop's history is as long
         return state
 
-    first = searching(constants, 0)
+    first = searching(given, 0)
     if start is None:
         best = operators.unscored(_ladder(first))
     else:
         best = engine.call(plans.score, constants, _as_population(start, constants))
-    state = _round(first, State(best, best, best, reachable, plain_j), 0)
+    state = _round(first, State(best, best, best, plain_j), 0)
     history.append(metrics(-state.best.cost[..., :1], -state.population.cost))
     for phase in _phases(effort):
         state = repeat(phase, state)

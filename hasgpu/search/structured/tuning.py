@@ -14,9 +14,9 @@ class Effort:
     association_steps: int  # at one device for each small cell; more devices take more
     share_trials: int  # of lambda, for each individual after each association
     polish_steps: int  # after each trial
-    most_coolings: int  # of the annealing on the true cost
-    annealing_passes: int  # in each cooling
+    annealing_passes: int  # in each cooling of the annealing on the true cost
     annealing_steps: int  # in each pass, for each device
+    most_restarts: int
     refinements: int  # of the best plan, at the end
     fade: float  # what a round without gain leaves of the promise of more
     met: float  # a drop stops when that promise is below this share of its cost
@@ -33,9 +33,9 @@ EFFORTS = {
         association_steps=700,
         share_trials=6,
         polish_steps=16,
-        most_coolings=1,
         annealing_passes=16,
         annealing_steps=20,
+        most_restarts=3,
         refinements=32,
         fade=0.7,
         met=1.5e-3,
@@ -50,9 +50,9 @@ EFFORTS = {
         association_steps=1500,
         share_trials=12,
         polish_steps=20,
-        most_coolings=3,
         annealing_passes=20,
         annealing_steps=25,
+        most_restarts=2,
         refinements=200,
         fade=0.85,
         met=1e-5,
@@ -67,7 +67,7 @@ class Rounds:
     huge_devices: int = 3000  # from here half the individuals do as well, and all of them would overflow the last cache
     ladder_power: float = 2.5  # lambda is an even grid to this power, as most optima give the macro cell little
     jitter: float = 0.5  # the most that a copy of a good plan moves the log-odds of lambda
-    first_stride: float = 0.15  # of the log-odds, in a individual's trials of lambda
+    first_stride: float = 0.15  # of the log-odds, in an individual's trials of lambda
     after_success: float = 1.5  # the stride's factor
     after_failure: float = -0.5
     refinements_per_check: int = 4  # of whether to stop
@@ -137,6 +137,12 @@ class Annealing:
 
 
 @dataclasses.dataclass(frozen=True)
+class Restarts:
+    first_promise: float = 0.15  # of what the first cooling gained
+    promise: float = 0.5  # of the distance between a restart's cost and the best before it
+
+
+@dataclasses.dataclass(frozen=True)
 class Moves:
     """The chance of each change to a device's local bits."""
 
@@ -167,7 +173,7 @@ class Polish:
 
 @dataclasses.dataclass(frozen=True)
 class Trials:
-    """What a individual tries on a copy of the best plan."""
+    """What an individual tries on a copy of the best plan."""
 
     widest_stride: float = 0.2  # of the log-odds of lambda
     stride_decades: float = 2.0
@@ -176,4 +182,4 @@ class Trials:
 
 
 ROUNDS, TABLE, ASSOCIATION, ANNEALING = Rounds(), Table(), Association(), Annealing()
-CANDIDATES, MOVES, POLISH, TRIALS = Candidates(), Moves(), Polish(), Trials()
+CANDIDATES, RESTARTS, MOVES, POLISH, TRIALS = Candidates(), Restarts(), Moves(), Polish(), Trials()
