@@ -48,7 +48,9 @@ def without_figures(monkeypatch, tmp_path_factory):
 @pytest.fixture
 def shorter_certificate(monkeypatch):
     """It takes the same steps, and fewer of them."""
-    shorter = dataclasses.replace(tuning.EFFORTS["high"], most_work=30_000, least_work=15_000, work_in_crowds=0)
+    shorter = dataclasses.replace(
+        tuning.EFFORTS["high"], usual_work=30_000, least_work=15_000, most_work=30_000, work_in_crowds=0
+    )
     monkeypatch.setitem(tuning.EFFORTS, "high", shorter)
 
 

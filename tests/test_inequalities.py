@@ -8,7 +8,7 @@ import pytest
 
 from experiments.wide import space
 from hasgpu.backend import scalar
-from hasgpu.search.bound import device, entries, node, noma, routes, selection, spans, uplink
+from hasgpu.search.bound import device, entries, loads, node, noma, routes, selection, spans, uplink
 from hasgpu.search.bound.ascent import workspace_for
 from hasgpu.search.bound.drop import device_of, lay_out
 from hasgpu.search.bound.multipliers import value_at
@@ -169,10 +169,11 @@ def cheapest_path(root, used):
     return min(value for _, value in paths)
 
 
+@pytest.mark.parametrize("resolution_j", [0.0, 0.2])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_knapsack_lies_below_every_set_of_powers(seed):
+def test_the_knapsack_lies_below_every_set_of_powers(seed, resolution_j):
     drop, root, chance = divided_at_random(seed)
-    room, knapsack = workspace_for(drop).room, readable(noma.room_for_knapsack(4))
+    room, knapsack = workspace_for(drop).room, readable(noma.room_for_knapsack(4))._replace(resolution_j=resolution_j)
     room.least[:] = -math.inf
     selection.find_hopefuls(drop, root, 0, room)
     found = noma.select(drop, root, 0, room, knapsack, math.inf).value
@@ -189,7 +190,8 @@ def test_the_knapsack_lies_below_every_set_of_powers(seed):
             assert holds.any(1).all()
             value, noise = value + np.where(holds, used.value - 0.7, np.inf).min(1), noise + snr[:, link]
         least = min(least, value.min())
-    assert 1.25 * cheapest_path(root, used) <= found <= cheapest_path(root, used) <= least + 1e-12
+    cheapest = cheapest_path(root, used)
+    assert 1.02 * cheapest - 4 * resolution_j <= found <= cheapest <= least + 1e-12
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -217,5 +219,34 @@ def test_entries_stay_true_when_the_macro_multiplier_falls(seed):
         return (starts + slopes * multiplier).min(0)
 
     small.without_macro_multiplier, small.value, root.state[0].macro_multiplier = least(0), least(4e-9), 4e-9
-    node.narrow(drop, root, node.Ranges(0.0, 1.0, 0.0, 1.0, 1e-9))
+    loads.narrow(drop, root, node.Ranges(0.0, 1.0, 0.0, 1.0, 1e-9))
     assert (least(0) < small.value).all() and (small.value <= least(1e-9)).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_entries_stay_true_as_both_load_multipliers_move(seed):
+    """A device's least cost is the least of some planes in them, whose slopes are its cycles at each server."""
+    chance = np.random.default_rng(seed)
+    drop = readable(lay_out(space.network(seed, devices=20, small_cells=1), 0))
+    root = readable(node.root_node(drop, 0.0, 1.0))
+    case, small, lowest = root.cases[1], root.entries[20:], np.full(40, np.inf)
+    starts = chance.random((5, 20))
+    staying, forwarded, _ = (
+        chance.dirichlet([1, 1, 1], (5, 20)).T.swapaxes(1, 2) * drop.devices.all_cycles[small.sender]
+    )
+
+    def least():
+        return (starts + staying * case.multiplier + forwarded * root.state[0].macro_multiplier).min(0)
+
+    small.value = small.at_anchor = small.without_macro_multiplier = least()
+    loads.set_multiplier(drop, root, case, 8e-9, lowest)
+    small.value = least()
+    loads.set_multiplier(drop, root, case, 1e-9, lowest)
+    assert (starts.min(0) < small.value).all()
+    for _ in range(60):
+        if chance.random() < 0.7:
+            loads.set_multiplier(drop, root, case, 8e-9 * chance.random(), lowest)
+        else:
+            loads.narrow(drop, root, node.Ranges(0.0, 1.0, 0.0, 1.0, 8e-9 * chance.random()))
+        assert (small.value <= least()).all()
+        small.value = np.where(chance.random(20) < 0.5, least(), small.value)  # some are solved again

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 
 from hasgpu.model.network import saturation
-from hasgpu.model.scenario import NOMA, Scenario
+from hasgpu.model.scenario import Scenario
 from hasgpu.search.bound.tuning import EFFORTS
 from hasgpu.settings import one_of
 
@@ -29,15 +29,24 @@ def lower_bound(
     shares = (least_share, 1.0) if macro_band_share is None else (macro_band_share, macro_band_share)
     has_unlisted = drop.links_of.shape[1] <= scenario.small_cells
     is_capped = has_unlisted and scenario.devices > scenario.small_cells
-    done = 0.5 if is_capped else 0.0
+    crowd_share = 0.5 if is_capped else 0.0  # of the progress
+
+    def tell_of_crowd(share: float) -> None:
+        tell(crowd_share * share)
+
+    def tell_of_tree(share: float) -> None:
+        tell(crowd_share + (1 - crowd_share) * share)
+
+    def tell_no_progress(_share: float) -> None:
+        tell(crowd_share)
+
     if is_capped:
-        best, capped_j = crowd_bound(drop, shares, lambda share: tell(done * share))
+        best, capped_j = crowd_bound(drop, shares, tell_of_crowd)
         tree_may_gain = best < capped_j
     efforts = ["normal"] if effort == "normal" else ["normal", effort]  # so that none is below the default bound
     for name in efforts if tree_may_gain else []:
-        told = (lambda share: tell(done + (1 - done) * share)) if name == effort else lambda _: tell(done)
-        tree = tree_bound(drop, scenario.access == NOMA, shares, EFFORTS[name], told)
+        tree = tree_bound(drop, shares, EFFORTS[name], tell_of_tree if name == effort else tell_no_progress)
         best = max(best, tree.value)
         if name == "normal" and not (tree.is_close or is_capped):
-            best = max(best, crowd_bound(drop, shares, lambda _: tell(done)).value)
+            best = max(best, crowd_bound(drop, shares, tell_no_progress).value)
     return min(best * (1 - _ROUNDING), saturation(torch.float64))

@@ -41,7 +41,13 @@ class Round(NamedTuple):
 def workspace_for(drop: Drop) -> Workspace:
     devices = len(drop.devices)
     chosen, hopefuls = np.zeros((2, devices + 1), np.int64)
-    room = Room(chosen=chosen, margins=np.zeros(devices + 1), hopefuls=hopefuls, least=np.zeros(len(drop.links)))
+    room = Room(
+        chosen=chosen,
+        margins=np.zeros(devices + 1),
+        hopefuls=hopefuls,
+        least=np.zeros(len(drop.links)),
+        favourites=np.arange(len(drop.stations)),
+    )
     return Workspace(room, np.zeros(devices, TRACK))
 
 
@@ -61,7 +67,6 @@ def _find_least(drop: Drop, node: Node, least: Any) -> None:
     for link in range(len(least)):
         least[link] = math.inf
     for case in node.cases[: state.cases]:
-        case.too_low, case.too_high = 0.0, math.inf  # they were found at other multipliers
         links = drop.stations[case.station].links if case.busy_low <= case.busy_high else 0
         for number in range(case.first_entry, case.first_entry + links):
             while number != NONE:
@@ -79,7 +84,7 @@ def _centre(drop: Drop, node: Node, workspace: Workspace, stride: float, least_j
         for link in drop.links_of[device]:
             least = min(least, workspace.room.least[link])
         track.centre = node.assignments[device].multiplier
-        track.stride = max(track.centre - least, 0.0) + least_j + 1e-4 * abs(least)
+        track.stride = max(track.centre - least, 0.0) + least_j + ASCENT.least_stride * abs(least)
         mean_j += track.stride / len(tracks)
     for track in tracks:
         track.stride = stride * (track.stride + ASCENT.shared_stride * mean_j)
@@ -105,7 +110,7 @@ def _evaluate(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knap
 @loop
 def _refine_weighted(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knapsack | None, care: Care) -> bool:
     """The bound rests on every selection that has weight, not only on the last. Returns whether any was refined."""
-    has_refined = False
+    has_refined, tries = False, np.int64(0)
     for column in bundle.columns[: bundle.counts[0]]:
         if (
             column.case != NONE
@@ -115,7 +120,7 @@ def _refine_weighted(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsac
             for place in range(column.first, column.end):
                 room.chosen[place - column.first] = bundle.members[place].entry
             selection = Selection(column.cost, column.case, column.end - column.first)
-            slack_j = refine(drop, node, selection, room, knapsack, care, False)
+            slack_j = refine(drop, node, selection, room, knapsack, care, tries)
             has_refined, column.slack_j = has_refined or slack_j == REFINED, max(slack_j, 0.0)
             node.state[0].work += 1 + selection.heads // WORK.visited_for_one
     return has_refined
@@ -139,6 +144,7 @@ def ascend(
     bundles.carry_over(old, bundle, stations)
     _find_least(drop, node, workspace.room.least)
     best_j, promise_j, reach_j = -math.inf, math.inf, math.inf
+    unmet_j = 2 * goal.least_promise_j  # a promise with which the round goes on
     for step in range(goal.steps):
         bound = _evaluate(drop, node, bundle, workspace.room, knapsack, care)
         factor = 1.0
@@ -158,13 +164,13 @@ def ascend(
         promise_j, by_strides_j = bundles.propose(node, bundle, tracks, stations, best_j)
         reach_j = promise_j + by_strides_j * max(ASCENT.trusted_stride / stride - 1, 1.0)
         if (step == 0 or factor > 1) and by_strides_j > ASCENT.untested * goal.least_promise_j:
-            reach_j = max(reach_j, 2 * goal.least_promise_j)  # no step has yet been too long
+            reach_j = max(reach_j, unmet_j)  # no step has yet been too long
         if best_j >= goal.enough_j or state.is_full:
             break
         if _refine_weighted(drop, node, bundle, workspace.room, knapsack, care):
             bundles.bring_up_to_date(drop, node, bundle, tracks)
             promise_j = bundles.propose(node, bundle, tracks, stations, best_j)[0]
-            reach_j = max(reach_j, promise_j, 2 * goal.least_promise_j)
+            reach_j = max(reach_j, promise_j, unmet_j)
         if not reach_j > goal.least_promise_j:
             break
         for device in range(len(tracks)):

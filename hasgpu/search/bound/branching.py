@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hasgpu.search.bound.node import Ranges
 from hasgpu.search.bound.slack import Slack
-from hasgpu.search.bound.tuning import TREE
+from hasgpu.search.bound.tuning import REFINING, TREE
 
 Interval = tuple[float, float]
 ANY_MULTIPLIER: Interval = 0.0, math.inf
@@ -52,8 +52,10 @@ def _divide_busy_times(ranges: Ranges, slack: Slack, scales: Scales) -> Refineme
     return Refinement(gain_j, (ranges._replace(busy_high=middle), upper))
 
 
-def _change_multiplier(ranges: Ranges, multipliers: Interval, slack: Slack, scales: Scales) -> Refinement:
-    """By bisection on the macro cell's excess load."""
+def _change_multiplier(
+    ranges: Ranges, multipliers: Interval, slack: Slack, scales: Scales, worthy_j: float
+) -> Refinement:
+    """By bisection on the macro cell's excess load. A clear excess gets a step that promises at least `worthy_j`."""
     multiplier, (too_low, too_high) = ranges.macro_multiplier, multipliers
     excess = min(slack.macro_load + slack.forwarded - slack.macro_room, slack.forwarded)
     if excess > 0:
@@ -70,6 +72,8 @@ def _change_multiplier(ranges: Ranges, multipliers: Interval, slack: Slack, scal
         saving_j = scales.saving_j + slack.forwarders_wait_j_per_s * scales.own_busy_s / slack.forwarded
         first = max(min(all_wait_j, saving_j), TREE.first_multiplier * saving_j * growth)
         better = multiplier * (1 + 2 * growth) if multiplier > 0 else first
+        if excess > REFINING.overload * slack.macro_room:
+            better = max(better, multiplier + worthy_j / excess)
     gain_j = TREE.multiplier_slack * excess * (better - multiplier)
     return Refinement(gain_j, (ranges._replace(macro_multiplier=better),), (too_low, too_high))
 
@@ -81,12 +85,16 @@ def _is_lopsided(ranges: Ranges) -> bool:
     return 1 - ranges.busy_low / ranges.busy_high > TREE.lopsided * (1 - ranges.share_low / ranges.share_high)
 
 
-def best_refinement(ranges: Ranges, multipliers: Interval, slack: Slack, scales: Scales) -> tuple[Refinement, float]:
+def best_refinement(
+    ranges: Ranges, multipliers: Interval, slack: Slack, scales: Scales, bound: float
+) -> tuple[Refinement, float]:
     """Also what all of them together promise."""
     by_busy_times = _divide_busy_times(ranges, slack, scales)
-    by_multiplier = _change_multiplier(ranges, multipliers, slack, scales)
+    by_shares = _divide_shares(ranges, slack)
+    worthy_j = min(max(by_shares.gain_j, by_busy_times.gain_j), TREE.boldest * bound)
+    by_multiplier = _change_multiplier(ranges, multipliers, slack, scales, worthy_j)
     best, all_gains_j = Refinement(0.0, (ranges,), multipliers), 0.0
-    for refinement in (_divide_shares(ranges, slack), by_busy_times, by_multiplier):
+    for refinement in (by_shares, by_busy_times, by_multiplier):
         if 0 < refinement.gain_j < math.inf:
             all_gains_j += refinement.gain_j
             best = refinement if refinement.gain_j > best.gain_j else best

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from hasgpu.backend.scalar import inlined, loop
 from hasgpu.search.bound import estimates
 from hasgpu.search.bound.drop import Drop
-from hasgpu.search.bound.entries import strength_of
+from hasgpu.search.bound.entries import narrowing
+from hasgpu.search.bound.loads import set_multiplier
 from hasgpu.search.bound.node import NONE, Node, copy_case
 from hasgpu.search.bound.selection import REFINED, Room, Selection
 from hasgpu.search.bound.tuning import REFINING
@@ -26,8 +27,7 @@ class _Slack(NamedTuple):
 def _slack_of(drop: Drop, node: Node, selection: Selection, room: Room) -> _Slack:
     case, chosen = node.cases[selection.case], room.chosen[: selection.heads]
     cpu_hz = drop.stations[case.station].cpu_hz
-    assumed = strength_of(drop, node, case.station, case.fewest)
-    narrower = assumed / strength_of(drop, node, case.station, max(selection.heads, 1)) - 1
+    narrower = narrowing(drop, node, case, selection.heads)
     load = wait_j_per_s = by_heads_j = by_waits_j = dearest_j = 0.0
     for number in chosen:
         load += node.solutions[node.entries[number].solution].load
@@ -43,58 +43,47 @@ def _slack_of(drop: Drop, node: Node, selection: Selection, room: Room) -> _Slac
     return _Slack(by_heads_j, by_waits_j if busy_s > 1.001 * case.busy_low else 0.0, load, wait_j_per_s, dearest_j)
 
 
-@loop
-def _set_multiplier(drop: Drop, node: Node, case: Any, multiplier: float, least: Any) -> None:
-    """A lower one takes at most its change on all of a device's cycles off an entry."""
-    cut = case.multiplier - multiplier
-    if cut > 0:
-        case.too_high = case.multiplier
-    else:
-        case.too_low = case.multiplier
-    case.multiplier = multiplier
-    for number in range(case.first_entry, case.first_entry + (drop.stations[case.station].links if cut > 0 else 0)):
-        while number != NONE:
-            entry = node.entries[number]
-            all_cycles, number = drop.devices[entry.sender].all_cycles, entry.next
-            loss_j = cut * all_cycles * (1 + 1e-12)
-            entry.value -= loss_j + 1e-14 * abs(entry.value)
-            entry.without_macro_multiplier -= loss_j + 1e-14 * abs(entry.without_macro_multiplier)
-            least[entry.link] = min(least[entry.link], entry.value)
-            if entry.solution != NONE and node.solutions[entry.solution].slack_j < math.inf:
-                solution = node.solutions[entry.solution]
-                solution.slack_j += cut * max(all_cycles - solution.load, 0.0)
-                solution.multiplier = min(solution.multiplier, multiplier)
+@inlined
+def _better_multiplier(
+    case: Any, slack: _Slack, cpu_hz: float, least: float, value: float, tolerance_j: float
+) -> float:
+    """By bisection. At the optimum it is what a cycle more costs all who wait.
+
+    A rise lowers the value of the case's lighter selections, so its refund is held to a share of this one's value.
+    """
+    room, multiplier = case.busy_high * cpu_hz, case.multiplier
+    excess = slack.load - room
+    if excess > 0 and case.too_high < math.inf:
+        return float((multiplier + case.too_high) / 2)
+    if excess > 0:
+        growth = min(max(excess / room, REFINING.least_growth), 1.0)
+        higher = max(multiplier * (1 + growth), slack.wait_j_per_s / cpu_hz) + tolerance_j / slack.load
+        if excess > REFINING.overload * room:
+            higher = max(higher, multiplier + tolerance_j / excess)
+        safe = multiplier + REFINING.most_refunded * (abs(value) + tolerance_j) / room
+        return float(max(min(higher, safe, slack.dearest_j), multiplier))
+    if case.too_low > least:
+        return float((multiplier + case.too_low) / 2)
+    return float(max(multiplier * min(max(slack.load / room, 0.5), 1 - REFINING.least_growth), least))
 
 
 @inlined
-def _better_multiplier(case: Any, slack: _Slack, cpu_hz: float, least: float, tolerance_j: float) -> float:
-    """By bisection. At the optimum it is what a cycle more costs all who wait."""
-    room, natural = case.busy_high * cpu_hz, slack.wait_j_per_s / cpu_hz
-    if slack.load > room and case.too_high < math.inf:
-        return float((case.multiplier + case.too_high) / 2)
-    if slack.load > room:
-        growth = min(max(slack.load / room - 1, REFINING.least_growth), 1.0)
-        higher = max(case.multiplier * (1 + growth), natural) + tolerance_j / slack.load
-        return float(max(min(higher, slack.dearest_j), case.multiplier))
-    if slack.load < room / 2 and case.too_low <= least:
-        return least
-    if case.too_low <= least:
-        return float(max(case.multiplier * min(slack.load / room, 1 - REFINING.least_growth), least))
-    return float((case.multiplier + case.too_low) / 2)
+def _between(low: float, high: float, share: float) -> float:
+    return low + share * (high - low)
 
 
 @loop
-def refine(drop: Drop, node: Node, selection: Selection, room: Room, tolerance_j: float) -> float:
-    """Divide the case or change its multiplier, whichever promises most.
+def refine(drop: Drop, node: Node, selection: Selection, room: Room, tolerance_j: float, is_best: bool) -> float:
+    """Divide the case or change its multiplier, whichever promises most. Only a best selection says which way to change.
 
     Returns REFINED, or the estimated slack if that is within the tolerance.
     """
     case, slack = node.cases[selection.case], _slack_of(drop, node, selection, room)
     cpu_hz = drop.stations[case.station].cpu_hz
     least = node.state[0].macro_multiplier if case.station == 0 else 0.0
-    multiplier = _better_multiplier(case, slack, cpu_hz, least, tolerance_j)
+    multiplier = _better_multiplier(case, slack, cpu_hz, least, selection.value, tolerance_j)
     excess = slack.load - case.busy_high * cpu_hz
-    by_multiplier_j = REFINING.multiplier_first * excess * (multiplier - case.multiplier)
+    by_multiplier_j = REFINING.multiplier_first * excess * (multiplier - case.multiplier) if is_best else 0.0
     by_heads_j = REFINING.heads_first * slack.by_heads_j
     # The macro cell's multiplier is refunded on cycles that nobody sends, and only a shorter range can stop that.
     by_refund_j = min(-excess * least, slack.wait_j_per_s * (case.busy_high - case.busy_low))
@@ -102,7 +91,7 @@ def refine(drop: Drop, node: Node, selection: Selection, room: Room, tolerance_j
     if not most_j > tolerance_j:
         return slack.by_heads_j + slack.by_waits_j + max(by_multiplier_j, by_refund_j, 0.0)
     if most_j == by_multiplier_j:
-        _set_multiplier(drop, node, case, multiplier, room.least)
+        set_multiplier(drop, node, case, multiplier, room.least)
         return REFINED
     number = copy_case(drop, node, selection.case)
     if number == NONE:
@@ -113,8 +102,9 @@ def refine(drop: Drop, node: Node, selection: Selection, room: Room, tolerance_j
         upper.fewest = case.most + 1
     elif most_j == slack.by_waits_j:
         share = REFINING.below_the_load if excess < 0 else 0.5
-        case.busy_high = upper.busy_low = case.busy_low + share * (busy_s - case.busy_low)
+        case.busy_high = upper.busy_low = _between(case.busy_low, busy_s, share)
     else:
-        just_above_s = 0.7 * busy_s + 0.3 * case.busy_high
-        case.busy_high = upper.busy_low = max(just_above_s, 0.6 * case.busy_low + 0.4 * case.busy_high)
+        just_above_s = _between(busy_s, case.busy_high, REFINING.above_the_load)
+        lowest_s = _between(case.busy_low, case.busy_high, REFINING.least_lower_part)
+        case.busy_high = upper.busy_low = max(just_above_s, lowest_s)
     return REFINED

@@ -37,6 +37,7 @@ class Drop(NamedTuple):
     shares: Any  # [radio, heads - 1]: no device among so many or more gets more of the band, or of its gain
     backhaul_joule_per_bit: float
     backhaul_s_per_bit: float
+    interferes: bool  # as under NOMA
     ways: Any  # room to work in
     spans: Any
 
@@ -127,6 +128,7 @@ def lay_out(scenario: Scenario, number: int) -> Drop:
         shares=shares,
         backhaul_joule_per_bit=float(given["backhaul_power_w"] / given["backhaul_bps"]),
         backhaul_s_per_bit=float(1 / given["backhaul_bps"]),
+        interferes=scenario.access == NOMA,
         ways=room_for_ways(scenario.tasks),
         spans=room_for_spans(),
     )

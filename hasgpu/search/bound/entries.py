@@ -37,6 +37,13 @@ def strength_of(drop: Drop, node: Node, station: int, heads: int) -> float:
 
 
 @inlined
+def narrowing(drop: Drop, node: Node, case: Any, heads: int) -> float:
+    """By what share the case overstates the strength of a link among so many devices."""
+    assumed = strength_of(drop, node, case.station, case.fewest)
+    return assumed / strength_of(drop, node, case.station, max(heads, 1)) - 1
+
+
+@inlined
 def conditions_at(
     drop: Drop, station: int, link: Link, busy_s: float, multiplier: float, macro_busy_s: float, macro_multiplier: float
 ) -> Conditions:
@@ -123,7 +130,7 @@ def solve(drop: Drop, node: Node, case: Any, entry: Any, tolerance_j: float) -> 
         drop, case.station, link, case.busy_low, case.multiplier, state.busy_low, state.macro_multiplier
     )
     start = Start(solution.local_parts, 1.0 * solution.local_cycles, 1.0 * solution.deadline_multiplier)
-    enough_j = node.assignments[entry.sender].multiplier + case.multiplier * device.all_cycles
+    enough_j = node.assignments[entry.sender].multiplier
     found = device_bound(device, conditions, drop.spans, start, tolerance_j, enough_j)
     state.work += found.work + WORK.solving
 
@@ -153,7 +160,7 @@ def is_stale(drop: Drop, node: Node, case: Any, entry: Any, tolerance_j: float) 
     rise_j += estimates.rise_by_macro_wait(device, solution, state.busy_low * _FLOAT32)
     rise_j += max(case.multiplier * _FLOAT32 - solution.multiplier, 0.0) * solution.load
     rise_j += max(state.macro_multiplier * _FLOAT32 - solution.macro_multiplier, 0.0) * solution.forwarded
-    if entry.value < node.assignments[entry.sender].multiplier + case.multiplier * device.all_cycles:
+    if entry.value < node.assignments[entry.sender].multiplier:
         rise_j += solution.slack_j
     return bool(rise_j > 1.01 * tolerance_j)
 

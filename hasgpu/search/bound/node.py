@@ -24,10 +24,13 @@ _STATE = np.dtype(
 _CASE = np.dtype(
     [(name, "i8") for name in ("station", "fewest", "most", "first_entry", "next")]
     + [("busy_low", "f8"), ("busy_high", "f8"), ("multiplier", "f8")]  # of the server's load
-    + [("too_low", "f8"), ("too_high", "f8")]  # multipliers that were tried
+    + [("anchor", "f8")]  # an earlier multiplier, no higher than the present one
+    + [("known_j", "f8")]  # while its station selects: at most the value of its selection
+    + [("too_low", "f8"), ("too_high", "f8")]  # likewise: multipliers that were tried
 )
 _ENTRY = np.dtype(
     [("value", "f8"), ("without_macro_multiplier", "f8")]  # the second holds if that multiplier is 0
+    + [("at_anchor", "f8")]  # holds at its case's anchor
     + [("link", "i4"), ("sender", "i4"), ("solution", "i4")]
     + [("next", "i4")]  # under NOMA: the device's next entry in this case, with other ranges
 )
@@ -75,7 +78,7 @@ def root_node(drop: Drop, share_low: float, share_high: float) -> Node:
     cases["fewest"], cases["most"], cases["busy_high"], cases["too_high"] = 1, len(devices), longest_s, math.inf
     entries = np.zeros(len(drop.links), _ENTRY)
     entries["link"], entries["sender"] = np.arange(len(entries)), drop.links["sender"]
-    entries["value"] = entries["without_macro_multiplier"] = least_j[drop.links["sender"]]
+    entries["value"] = entries["without_macro_multiplier"] = entries["at_anchor"] = least_j[drop.links["sender"]]
     entries["solution"] = entries["next"] = NONE
     assignments = np.zeros(len(devices), _ASSIGNMENT)
     assignments["multiplier"] = least_j
@@ -157,40 +160,3 @@ def copy_case(drop: Drop, node: Node, number: int) -> int:
             target, state.entries = state.entries, state.entries + 1
             copy_entry(node, source, target)
     return int(case.next)
-
-
-@loop
-def _lower_macro_multiplier(drop: Drop, node: Node, multiplier: float) -> None:
-    """A device's least cost is concave in it, and falls by at most the change on all of the device's cycles."""
-    state = node.state[0]
-    cut, kept = state.macro_multiplier - multiplier, multiplier / state.macro_multiplier
-    for entry in node.entries[: state.entries]:
-        if drop.links[entry.link].station == 0:
-            continue
-        steepest = entry.value - cut * drop.devices[entry.sender].all_cycles * (1 + 1e-12)
-        chord = kept * entry.value + (1 - kept) * entry.without_macro_multiplier
-        lowered = max(max(steepest, chord) - 1e-14 * abs(entry.value), entry.without_macro_multiplier)
-        if entry.solution != NONE and node.solutions[entry.solution].slack_j < math.inf:
-            solution = node.solutions[entry.solution]
-            solution.slack_j += min(max(entry.value - lowered - cut * solution.forwarded, 0.0), 1e30)
-            solution.macro_multiplier = min(solution.macro_multiplier, multiplier)
-        entry.value = lowered
-
-
-def narrow(drop: Drop, node: Node, ranges: Ranges) -> None:
-    """Give the node these ranges, which lie within its own."""
-    state = node.state[0]
-    if ranges.macro_multiplier < state.macro_multiplier:
-        _lower_macro_multiplier(drop, node, ranges.macro_multiplier)
-    if ranges.share_low != state.share_low:
-        for assignment in node.assignments:
-            assignment.cap_is_fresh = 0
-    state.share_low, state.share_high = ranges.share_low, ranges.share_high
-    state.busy_low, state.busy_high = ranges.busy_low, ranges.busy_high
-    state.macro_multiplier = ranges.macro_multiplier
-    number = 0
-    while number != NONE:  # the macro cell's cases
-        case = node.cases[number]
-        case.busy_low, case.busy_high = max(case.busy_low, ranges.busy_low), min(case.busy_high, ranges.busy_high)
-        case.multiplier = max(case.multiplier, ranges.macro_multiplier)
-        number = case.next

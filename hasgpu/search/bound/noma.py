@@ -12,7 +12,7 @@ import numpy as np
 from hasgpu.backend.scalar import inlined, loop
 from hasgpu.search.bound.drop import Drop
 from hasgpu.search.bound.estimates import rise_by_interference
-from hasgpu.search.bound.node import LOUDEST, NONE, Node, copy_entry, has_room
+from hasgpu.search.bound.node import NONE, Node, copy_entry, has_room, is_solved
 from hasgpu.search.bound.selection import REFINED, ROUNDING, Room, Selection, margin_of, refund_of
 from hasgpu.search.bound.tuning import NOMA, WORK
 
@@ -23,16 +23,17 @@ _STEP = np.dtype([("entry", "i4"), ("before", "i4")])
 
 
 class Knapsack(NamedTuple):
-    """To work in."""
+    """To work in. A label stands for paths through the devices so far: none has less interference, or a lower value."""
 
-    labels: Any  # for each bucket of interference, the least that is in it, and the least value
-    kept: Any  # the labels that no other beats in both
+    labels: Any  # one for each bucket of values, from the highest
+    kept: Any  # the labels that no other beats in both, by rising value and falling interference
     trails: Any  # the entries that lead to each label, as lists
+    resolution_j: float  # the width of a bucket, if there are enough of them
 
 
 def room_for_knapsack(devices: int) -> Knapsack:
     labels = np.zeros(NOMA.most_buckets, _LABEL)
-    return Knapsack(labels, labels.copy(), np.zeros(NOMA.most_buckets * (devices + 1), _STEP))
+    return Knapsack(labels, labels.copy(), np.zeros(NOMA.most_buckets * (devices + 1), _STEP), 0.0)
 
 
 @inlined
@@ -67,53 +68,63 @@ def _without_interference(node: Node, case: Any, room: Room) -> tuple[int, bool]
 
 
 @loop
-def _pack(drop: Drop, node: Node, case: Any, room: Room, knapsack: Knapsack, hopefuls: int) -> tuple[float, int]:
-    """Dynamic programming over the devices in `chosen`. Returns the least value, and leaves its entries there.
+def _extend(
+    drop: Drop, node: Node, case: Any, knapsack: Knapsack, best: int, count: int, steps: int
+) -> tuple[int, int]:
+    """Take the `count` kept labels past the device whose best entry this is. Returns the new `count` and `steps`.
 
     Labels that fall in one bucket merge into one with the best of both, which can only lower the value.
     """
-    labels, kept, trails = knapsack
-    first_link, all_snr = drop.stations[case.station].first_link, 0.0
-    for number in room.chosen[:hopefuls]:
-        entry = node.entries[number]
-        all_snr += drop.devices[entry.sender].max_power_w * drop.links[entry.link].snr_per_watt
-    buckets = min(NOMA.buckets_for_each * hopefuls, len(labels))
-    buckets_per_nat = buckets / (math.log1p(all_snr) + 1e-6)
-    kept[0].interference, kept[0].value, kept[0].trail = 0.0, 0.0, NONE
-    count, steps, tried = 1, 0, 0
-    for hopeful in room.chosen[:hopefuls]:
-        for label in labels[:buckets]:
-            label.interference = label.value = math.inf
-        for old in kept[:count]:
-            labels[min(int(old.interference * buckets_per_nat), buckets - 1)] = old
-        first_step, number = steps, case.first_entry + node.entries[hopeful].link - first_link
-        while number != NONE:
-            margin = margin_of(node, number)
-            for old in kept[: count if margin < 0 else 0]:
-                interference, tried = _passed_on(node, number, old.interference), tried + 1
-                if interference == math.inf:
-                    break
-                label = labels[min(int(interference * buckets_per_nat), buckets - 1)]
-                label.interference = min(label.interference, interference)
-                if old.value + margin < label.value:
-                    if label.value == math.inf or label.trail < first_step:
-                        label.trail, steps = steps, steps + 1
-                    label.value = old.value + margin
-                    trails[label.trail].entry, trails[label.trail].before = number, old.trail
-            number = node.entries[number].next
-        count = 0
-        for label in labels[:buckets]:
-            if label.value < (kept[count - 1].value if count else math.inf):
-                kept[count], count = label, count + 1
-    node.state[0].work += (tried + hopefuls * buckets // 4) // WORK.packed_for_one
+    labels, kept, trails = knapsack.labels, knapsack.kept, knapsack.trails
+    deepest_j = -(kept[0].value + margin_of(node, best))
+    width_j = max(knapsack.resolution_j, deepest_j / (len(labels) - 1))
+    last = int(deepest_j / width_j) if 0 < deepest_j < math.inf else 0
+    for label in labels[: last + 1]:
+        label.interference = label.value = math.inf
+    for old in kept[:count]:
+        label = labels[min(max(int(-old.value / width_j), 0), last)]
+        label.interference, label.value, label.trail = old.interference, min(label.value, old.value), old.trail
+    first_step, tried = steps, 0
+    number = case.first_entry + node.entries[best].link - drop.stations[case.station].first_link
+    while number != NONE:
+        margin = margin_of(node, number)
+        for place in range(count - 1 if margin < 0 else -1, -1, -1):
+            old, tried = kept[place], tried + 1
+            interference, value = _passed_on(node, number, old.interference), old.value + margin
+            if interference == math.inf:
+                break
+            label = labels[min(max(int(-value / width_j), 0), last)]
+            if interference < label.interference:
+                if label.interference == math.inf or label.trail < first_step:
+                    label.trail, steps = steps, steps + 1
+                label.interference = interference
+                trails[label.trail].entry, trails[label.trail].before = number, old.trail
+            label.value = min(label.value, value)
+        number = node.entries[number].next
+    count = 0
+    for place in range(last, -1, -1):
+        if labels[place].interference < (kept[count - 1].interference if count else math.inf):
+            kept[count], count = labels[place], count + 1
+    node.state[0].work += (tried + last // 2) // WORK.packed_for_one
+    return count, steps
 
-    heads, step = 0, kept[count - 1].trail
+
+@loop
+def _pack(drop: Drop, node: Node, case: Any, room: Room, knapsack: Knapsack, hopefuls: int) -> tuple[float, int]:
+    """Dynamic programming over the devices in `chosen`. Returns the least value, and leaves its entries there."""
+    best, trails = knapsack.kept[0], knapsack.trails
+    best.interference, best.value, best.trail = 0.0, 0.0, NONE
+    count, steps = 1, 0
+    for hopeful in room.chosen[:hopefuls]:
+        count, steps = _extend(drop, node, case, knapsack, hopeful, count, steps)
+
+    heads, step = 0, best.trail
     while step != NONE:
         heads, step = heads + 1, trails[step].before
-    step = kept[count - 1].trail
+    step = best.trail
     for place in range(heads - 1, -1, -1):
         room.chosen[place], step = trails[step].entry, trails[step].before
-    return kept[count - 1].value, heads
+    return best.value, heads
 
 
 @inlined
@@ -124,7 +135,7 @@ def select(drop: Drop, node: Node, number: int, room: Room, knapsack: Knapsack, 
     for margin in room.margins[:heads]:
         gains_j += margin
     if (gains_j - refund_of(drop, case)) * (1 + 1e-9) >= to_beat:
-        return Selection(math.inf, number, 0)
+        return Selection((gains_j - refund_of(drop, case)) * (1 + 1e-9), number, NONE)
     if not they_fit:
         gains_j, heads = _pack(drop, node, case, room, knapsack, heads)
     return Selection((gains_j - refund_of(drop, case)) * (1 + ROUNDING), number, heads)
@@ -153,34 +164,66 @@ def _branch(drop: Drop, node: Node, number: int, by_rate: bool, at: float) -> bo
     return True
 
 
+class _Walk(NamedTuple):
+    """The interference after some of a selection's devices."""
+
+    assumed: float  # by the knapsack
+    actual: float  # at the rates of their solutions
+
+
+@loop
+def _past(drop: Drop, node: Node, number: int, walk: _Walk) -> tuple[_Walk, float, float]:
+    """Also about what this device's entry would rise by at the assumed interference, and at the actual one."""
+    entry = node.entries[number]
+    solution, device = node.solutions[entry.solution], drop.devices[entry.sender]
+    snr_per_watt, low = drop.links[entry.link].snr_per_watt, 1.0 * solution.interference_low
+    reachable = math.log1p(device.max_power_w * snr_per_watt * math.exp(-walk.actual))
+    nats = max(min(1.0 * solution.nats, reachable), 1.0 * solution.rate_low)
+    after = _Walk(max(walk.assumed, low) + solution.rate_low, max(walk.actual, low) + nats)
+    assumed_j = rise_by_interference(device, solution, snr_per_watt, walk.assumed)
+    return after, assumed_j, rise_by_interference(device, solution, snr_per_watt, walk.actual)
+
+
+@inlined
+def _worth_of_a_nat(walk: _Walk, assumed_j: float, actual_j: float) -> float:
+    return (actual_j - assumed_j) / (walk.actual - walk.assumed + 1e-9)
+
+
 @loop
 def refine(drop: Drop, node: Node, selection: Selection, room: Room, tolerance_j: float) -> float:
-    """Divide a rectangle, if the selection's interference is understated by enough. Returns as cases.refine does."""
-    assumed = actual = 0.0  # the interference at the device in hand
-    widest, widest_nats = NONE, 0.0  # the entry before it whose rate is most above the low end of its range
-    all_rises_j, best_j, best, by_rate, at = 0.0, 0.0, NONE, False, 0.0
+    """Divide rectangles, if the selection's interference is understated by enough. Returns as cases.refine does."""
+    walk, all_rises_j, j_per_nat = _Walk(0.0, 0.0), 0.0, 0.0
     for number in room.chosen[: selection.heads]:
-        entry = node.entries[number]
-        solution, device = node.solutions[entry.solution], drop.devices[entry.sender]
-        snr_per_watt = drop.links[entry.link].snr_per_watt
-        rise_j = rise_by_interference(device, solution, snr_per_watt, actual)
-        known_j = rise_by_interference(device, solution, snr_per_watt, min(assumed, actual))
-        all_rises_j += rise_j
-        if known_j > best_j:
-            best_j, best, by_rate = known_j, number, False
-            at = solution.interference_low + NOMA.just_below * (assumed - solution.interference_low)
-        if widest != NONE and rise_j - known_j > best_j:
-            best_j, best, by_rate = rise_j - known_j, widest, True
-        reachable = math.log1p(device.max_power_w * snr_per_watt * math.exp(-actual))
-        nats = max(min(1.0 * solution.nats, reachable), 1.0 * solution.rate_low)
-        if nats - solution.rate_low > widest_nats:
-            widest, widest_nats = number, nats - solution.rate_low
-        actual = max(actual, 1.0 * solution.interference_low) + nats
-        assumed = _passed_on(node, number, assumed) if assumed < math.inf else assumed
-    if best == NONE or not all_rises_j > tolerance_j:
+        after, assumed_j, actual_j = _past(drop, node, number, walk)
+        all_rises_j, j_per_nat = all_rises_j + actual_j, j_per_nat + _worth_of_a_nat(walk, assumed_j, actual_j)
+        walk = after
+    if not all_rises_j > tolerance_j:
         return all_rises_j
-    if by_rate:
-        ranges = node.solutions[node.entries[best].solution]
-        share = NOMA.just_below if ranges.rate_high == LOUDEST else 0.5
-        at = ranges.rate_low + share * (min(ranges.nats, ranges.rate_high) - ranges.rate_low)
-    return REFINED if _branch(drop, node, best, by_rate, at) else 0.0
+
+    walk, has_divided, least_j = _Walk(0.0, 0.0), False, NOMA.worth_dividing * all_rises_j / selection.heads
+    for number in room.chosen[: selection.heads]:
+        after, by_interference_j, actual_j = _past(drop, node, number, walk)
+        j_per_nat -= _worth_of_a_nat(walk, by_interference_j, actual_j)  # now to the devices after this one
+        solution = node.solutions[node.entries[number].solution]
+        unseen_nats = after.actual - max(walk.actual, 1.0 * solution.interference_low) - solution.rate_low
+        by_rate_j = j_per_nat * unseen_nats
+        if by_rate_j > max(by_interference_j, least_j):
+            is_at_the_top = solution.nats > solution.rate_high - NOMA.finest
+            share = 0.5 if is_at_the_top else NOMA.just_below
+            has_divided |= _branch(drop, node, number, True, solution.rate_low + share * unseen_nats)
+        elif by_interference_j > least_j:
+            at = solution.interference_low + NOMA.just_below * (walk.assumed - solution.interference_low)
+            has_divided |= _branch(drop, node, number, False, at)
+        walk = after
+    return REFINED if has_divided else 0.0
+
+
+@loop
+def understated_j(drop: Drop, node: Node, members: Any) -> float:
+    """About what these members of a selection would cost more, at their actual interference."""
+    walk, rise_j = _Walk(0.0, 0.0), 0.0
+    for member in members:
+        if is_solved(node, member.entry):
+            walk, _, actual_j = _past(drop, node, member.entry, walk)
+            rise_j += actual_j
+    return rise_j

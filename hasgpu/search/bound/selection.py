@@ -1,6 +1,5 @@
 """Step 6: the devices that a station would take in one case. This is for radios without interference."""
 
-import math
 from typing import Any, NamedTuple
 
 from hasgpu.backend.scalar import inlined, loop
@@ -19,12 +18,13 @@ class Room(NamedTuple):
     margins: Any  # of those: each one's value, less its device's multiplier
     hopefuls: Any  # the places of the devices that may gain at the station in hand, ended by NONE
     least: Any  # for each link, at most its value in any case
+    favourites: Any  # for each station, the case that it last selected
 
 
 class Selection(NamedTuple):
     value: float
     case: int  # NONE for no devices
-    heads: int  # their entries are the first so many of `chosen`
+    heads: int  # their entries are the first so many of `chosen`; NONE if the search gave up at a lower bound
 
 
 @inlined
@@ -98,7 +98,7 @@ def select(drop: Drop, node: Node, number: int, room: Room, to_beat: float) -> S
             count, all_gains_j = count + 1, all_gains_j + margin
     node.state[0].work += scanned // WORK.scanned_for_one
     if (all_gains_j - refund_j) * (1 + 1e-9) >= to_beat:
-        return Selection(math.inf, number, 0)
+        return Selection((all_gains_j - refund_j) * (1 + 1e-9), number, NONE)
     wanted = min(count, case.most)
     if count < case.fewest and links == len(drop.devices):  # else unlisted devices may make up the head count
         count, wanted = links, case.fewest

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 from hasgpu.backend.scalar import inlined, loop
-from hasgpu.search.bound import estimates
+from hasgpu.search.bound import estimates, noma
 from hasgpu.search.bound.bundle import Bundle
 from hasgpu.search.bound.drop import Drop
+from hasgpu.search.bound.entries import narrowing
 from hasgpu.search.bound.node import NONE, Node, is_solved
 
 
@@ -21,6 +22,7 @@ class Slack(NamedTuple):
     waits_met_j: float  # if forwarded tasks met the macro cell's whole load
     waits_caused_j: float  # if its own devices met theirs
     cases_j: float  # if each case held its selection alone
+    understated_j: float  # if each selection met its own head count, loads and interference
 
 
 @inlined
@@ -31,6 +33,21 @@ def _load_of(node: Node, bundle: Bundle, column: Any) -> tuple[float, float]:
             solution = node.solutions[node.entries[member.entry].solution]
             load, forwarded = load + solution.load, forwarded + solution.forwarded
     return load, forwarded
+
+
+@loop
+def _understated_j(drop: Drop, node: Node, bundle: Bundle, column: Any, forwarded: float, macro_busy_s: float) -> float:
+    case, members = node.cases[column.case], bundle.members[column.first : column.end]
+    load = _load_of(node, bundle, column)[0] + (forwarded if case.station == 0 else 0.0)
+    busy_s, narrower = load / drop.stations[case.station].cpu_hz, narrowing(drop, node, case, len(members))
+    rise_j = noma.understated_j(drop, node, members) if drop.interferes else 0.0
+    for member in members:
+        if is_solved(node, member.entry):
+            device, solution = drop.devices[member.sender], node.solutions[node.entries[member.entry].solution]
+            rise_j += estimates.rise_by_band(device, solution, narrower)
+            rise_j += estimates.rise_by_wait(device, solution, busy_s)
+            rise_j += estimates.rise_by_macro_wait(device, solution, macro_busy_s)
+    return rise_j
 
 
 @loop
@@ -53,12 +70,16 @@ def slack_of(drop: Drop, node: Node, bundle: Bundle, case_tolerance_j: float) ->
     own_busy_s = min(max(load / cpu_hz, state.busy_low), state.busy_high)
     busy_s = min(max((load + forwarded) / cpu_hz, state.busy_low), state.busy_high)
     half = (state.share_high - state.share_low) / 2
-    wait_j_per_s = forwarders_j_per_s = macro_j = small_cell_j = met_j = caused_j = 0.0
+    wait_j_per_s = forwarders_j_per_s = macro_j = small_cell_j = met_j = caused_j = understated_j = 0.0
     for station in range(stations):
         number = station
         while number != NONE:
             column = bundle.columns[number]
             weight, number = column.weight, column.next
+            if weight > 0 and column.case != NONE:
+                understated_j += weight * _understated_j(
+                    drop, node, bundle, column, forwarded, (load + forwarded) / cpu_hz
+                )
             for member in bundle.members[column.first : column.end]:
                 if not (weight > 0 and is_solved(node, member.entry)):
                     continue
@@ -85,4 +106,5 @@ def slack_of(drop: Drop, node: Node, bundle: Bundle, case_tolerance_j: float) ->
         waits_met_j=met_j,
         waits_caused_j=caused_j,
         cases_j=cases_j,
+        understated_j=understated_j,
     )

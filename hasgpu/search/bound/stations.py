@@ -18,7 +18,8 @@ class Care(NamedTuple):
 
     entry_tolerance_j: float  # an entry that may rise by more is solved again
     case_tolerance_j: float  # likewise for a case, for each of its devices
-    most_work: int
+    most_work: int  # after which no case is refined
+    last_work: int  # and no entry is solved
 
 
 @loop
@@ -30,16 +31,23 @@ def _select_in(drop: Drop, node: Node, case: int, room: Room, knapsack: Knapsack
 
 @inlined
 def _best_as_it_stands(drop: Drop, node: Node, station: int, room: Room, knapsack: Knapsack | None) -> Selection:
-    best, number, latest, seen = Selection(value_if_empty(drop, node, station), NONE, 0), station, NONE, 0
+    """The station's favourite case goes first, as a low value lets the others give up early."""
+    best, latest, seen = Selection(value_if_empty(drop, node, station), NONE, 0), NONE, 0
+    favourite = room.favourites[station]
+    if not (0 <= favourite < node.state[0].cases and node.cases[favourite].station == station):  # of another node
+        favourite = station
+    number = favourite
     while number != NONE:
-        case = node.cases[number]
-        if case.busy_low <= case.busy_high:
+        case, is_a_repeat = node.cases[number], seen > 0 and number == favourite
+        if case.busy_low <= case.busy_high and not (is_a_repeat or case.known_j >= best.value):
             selection = _select_in(drop, node, number, room, knapsack, best.value)
-            best, latest = selection if selection.value < best.value else best, number
-        number, seen = case.next, seen + 1
+            best = selection if selection.value < best.value else best
+            latest, case.known_j = number, selection.value
+        number, seen = case.next if seen else station, seen + 1
     if best.case not in (NONE, latest):
         _select_in(drop, node, best.case, room, knapsack, math.inf)
-    node.state[0].work += 1 + (seen + best.heads) // WORK.visited_for_one
+    room.favourites[station] = best.case
+    node.state[0].work += 1 + best.heads // WORK.visited_for_one + seen // WORK.scanned_for_one
     return best
 
 
@@ -65,20 +73,27 @@ def _freshen(drop: Drop, node: Node, selection: Selection, room: Room, care: Car
 
 @loop
 def refine(
-    drop: Drop, node: Node, selection: Selection, room: Room, knapsack: Knapsack | None, care: Care, is_thorough: bool
+    drop: Drop, node: Node, selection: Selection, room: Room, knapsack: Knapsack | None, care: Care, tries: int
 ) -> float:
-    """One step on what the selection rests on. Returns REFINED, or its estimated slack if there was none to take."""
+    """One step on what the selection rests on. Returns REFINED, or its estimated slack if there was none to take.
+
+    `tries` counts the station's best selections so far. It is 0 for a selection that is not the best.
+    """
     state, tolerance_j = node.state[0], care.case_tolerance_j * max(selection.heads, 1)
-    if state.work >= care.most_work or state.is_full:
+    if state.work >= care.last_work or state.is_full:
         return tolerance_j
+    is_large = drop.stations[node.cases[selection.case].station].links > REFINING.many_links
+    is_thorough = is_large and tries > 0 and tries % REFINING.tries_before_all == 0
     if _freshen(drop, node, selection, room, care, is_thorough) or state.is_full:
         return REFINED
+    if state.work >= care.most_work:
+        return tolerance_j
     interference_j = 0.0
     if knapsack is not None:
         interference_j = noma.refine(drop, node, selection, room, tolerance_j)
     if interference_j == REFINED:
         return REFINED
-    slack_j = cases.refine(drop, node, selection, room, tolerance_j)
+    slack_j = cases.refine(drop, node, selection, room, tolerance_j, tries > 0)
     return REFINED if slack_j == REFINED else slack_j + interference_j
 
 
@@ -88,14 +103,17 @@ def best_selection(
 ) -> tuple[Selection, float]:
     """No choice of devices for this station has a lower value. Also its estimated slack.
 
-    Whatever it rests on is refined first.
+    Whatever it rests on is refined first. Only a new load multiplier can then lower what is known of a case.
     """
-    tries, is_large = 0, drop.stations[station].links > REFINING.many_links
+    tries, number = 0, station
+    while number != NONE:  # these were found at other assignment multipliers
+        case = node.cases[number]
+        case.known_j, case.too_low, case.too_high, number = -math.inf, 0.0, math.inf, case.next
     while True:
         find_hopefuls(drop, node, station, room)
         best, tries = _best_as_it_stands(drop, node, station, room, knapsack), tries + 1
         if best.case == NONE:
             return best, 0.0
-        slack_j = refine(drop, node, best, room, knapsack, care, is_large and tries % REFINING.tries_before_all == 0)
+        slack_j = refine(drop, node, best, room, knapsack, care, tries)
         if slack_j != REFINED:
             return best, slack_j

@@ -13,11 +13,12 @@ from hasgpu.search.bound.ascent import Goal, Round
 from hasgpu.search.bound.branching import ANY_MULTIPLIER, Interval, Refinement, Scales, best_refinement
 from hasgpu.search.bound.bundle import Bundle, empty_bundle, room_for_a_round
 from hasgpu.search.bound.drop import Drop
-from hasgpu.search.bound.node import Node, Ranges, narrow, roomier, root_node
+from hasgpu.search.bound.loads import narrow
+from hasgpu.search.bound.node import Node, Ranges, roomier, root_node
 from hasgpu.search.bound.noma import room_for_knapsack
 from hasgpu.search.bound.slack import Slack
 from hasgpu.search.bound.stations import Care
-from hasgpu.search.bound.tuning import TREE, WORK, Effort
+from hasgpu.search.bound.tuning import NOMA, TREE, WORK, Effort
 
 _ROOM = 2  # for what a round may add to a node, in multiples of what it has
 
@@ -49,14 +50,14 @@ class _Leaf:
 
 
 class _Search:
-    def __init__(self, drop: Drop, interferes: bool, shares: tuple[float, float], effort: Effort) -> None:
+    def __init__(self, drop: Drop, shares: tuple[float, float], effort: Effort) -> None:
         self.drop, self.effort, self.workspace = drop, effort, ascent.workspace_for(drop)
-        self.knapsack = room_for_knapsack(len(drop.devices)) if interferes else None
+        self.knapsack = room_for_knapsack(len(drop.devices)) if drop.interferes else None
         node, bundle = root_node(drop, *shares), empty_bundle(drop)
         ranges = Ranges(float(shares[0]), float(shares[1]), 0.0, float(node.state["busy_high"][0]), 0.0)
         self.plain_j = float(node.assignments["multiplier"].sum())  # every cycle at its least energy
         self.root = _Leaf(node, bundle, ranges, self.plain_j, TREE.first_stride, 0.1 * self.plain_j, math.inf)
-        like = drop, node, bundle, bundle, self.workspace, self.knapsack, Care(0.0, 0.0, 0), 0.0, Goal(0, 0.0, 0.0)
+        like = drop, node, bundle, bundle, self.workspace, self.knapsack, Care(0.0, 0.0, 0, 0), 0.0, Goal(0, 0.0, 0.0)
         self._compiled_ascend = scalar.compiled(ascent.ascend, *like)
         self._narrow = scalar.compiled(narrow, drop, node, ranges)
         cycles, cpu_hz, joule = drop.devices["all_cycles"], drop.stations["cpu_hz"], drop.stations["joule_per_cycle"]
@@ -65,10 +66,12 @@ class _Search:
         self.longest_own_s = float(cycles.max() / cpu_hz[-1])
 
     def _ascend(self, leaf: _Leaf, most_work: int, goal: Goal) -> Round:
-        tolerance_j = leaf.tolerance_j / len(self.drop.devices)
-        care = Care(tolerance_j, self.effort.case_tolerance * tolerance_j, most_work)
+        work, tolerance_j = int(leaf.node.state["work"][0]), leaf.tolerance_j / len(self.drop.devices)
+        last_work = most_work + int(TREE.overrun * (most_work - work))
+        care = Care(tolerance_j, self.effort.case_tolerance * tolerance_j, most_work, last_work)
         old, leaf.bundle = leaf.bundle, room_for_a_round(self.drop, leaf.bundle, goal.steps)
-        arguments = self.drop, leaf.node, old, leaf.bundle, self.workspace, self.knapsack, care, leaf.stride, goal
+        knapsack = self.knapsack and self.knapsack._replace(resolution_j=NOMA.resolution * tolerance_j)
+        arguments = self.drop, leaf.node, old, leaf.bundle, self.workspace, knapsack, care, leaf.stride, goal
         found = self._compiled_ascend(*arguments)
         if found.bound < math.inf:
             leaf.bound, leaf.value = max(leaf.bound, found.bound), max(leaf.value, found.bound)
@@ -122,10 +125,10 @@ class _Search:
 
     def _choose_refinement(self, leaf: _Leaf, slack: Slack) -> None:
         """One without parts stands for finer tolerances."""
-        leaf.refinement, all_gains_j = best_refinement(leaf.ranges, leaf.multipliers, slack, self.scales)
+        leaf.refinement, all_gains_j = best_refinement(leaf.ranges, leaf.multipliers, slack, self.scales, leaf.bound)
         by_tolerances_j = slack.cases_j + leaf.tolerance_j
-        leaf.slack_j = max(leaf.refinement.gain_j, by_tolerances_j)
-        leaf.whole_slack_j = all_gains_j + by_tolerances_j
+        leaf.slack_j = max(min(leaf.refinement.gain_j, leaf.bound), by_tolerances_j)
+        leaf.whole_slack_j = all_gains_j + by_tolerances_j + slack.understated_j
         if leaf.refinement.gain_j < leaf.slack_j:
             leaf.refinement = Refinement(leaf.slack_j, (), leaf.multipliers)
         else:
@@ -151,32 +154,38 @@ def _is_settled(leaf: _Leaf, effort: Effort) -> bool:
     return not leaf.promise_j > TREE.settled * slack_j * TREE.impatience ** (leaf.rounds - 1)
 
 
-def _budget(drop: Drop, effort: Effort) -> tuple[int, int]:
-    """The work of a drop whose estimated slack is small, and of one whose is large."""
+class _Budget(NamedTuple):
+    """A drop's work: if its estimated slack is small, if it is wide, and if it is many times that."""
+
+    least: int
+    usual: int
+    most: int
+
+
+def _budget(drop: Drop, effort: Effort) -> _Budget:
     tasks = max(int(drop.devices["task_count"].sum()), TREE.fewest_tasks)
-    most = max(effort.most_work * min(tasks, TREE.many_tasks), effort.work_in_crowds * tasks)
-    return effort.least_work * tasks, most
+    usual = max(effort.usual_work * min(tasks, TREE.many_tasks), effort.work_in_crowds * tasks)
+    return _Budget(effort.least_work * tasks, usual, max(effort.most_work * min(tasks, TREE.most_tasks), usual))
 
 
-def _need(leaf: _Leaf, effort: Effort) -> float:
-    """The share of the most work that a drop gets while this is its lowest leaf."""
-    slack = (leaf.whole_slack_j + leaf.promise_j) / max(leaf.bound, 1e-300)
-    return min(1.0, slack / effort.wide)
+def _allowed_work(leaf: _Leaf, effort: Effort, budget: _Budget) -> float:
+    """While this is the lowest leaf: in proportion to its slack."""
+    slack = (leaf.whole_slack_j + max(leaf.promise_j, 0)) / max(leaf.bound, 1e-300)
+    return max(min(budget.most, budget.usual * slack / effort.wide), budget.least)
 
 
-def tree_bound(
-    drop: Drop, interferes: bool, shares: tuple[float, float], effort: Effort, tell: Callable[[float], None]
-) -> TreeBound:
+def tree_bound(drop: Drop, shares: tuple[float, float], effort: Effort, tell: Callable[[float], None]) -> TreeBound:
     """`tell` gets the share of the work that is done."""
-    search, order = _Search(drop, interferes, shares, effort), itertools.count()
-    (least_work, budget), spent = _budget(drop, effort), 0
+    search, order = _Search(drop, shares, effort), itertools.count()
+    budget, spent, share_done = _budget(drop, effort), 0, 0.0
     heap = [(leaf.bound, next(order), leaf) for leaf in search.first_leaves()]
     while True:
         leaf = heap[0][2]
         is_settled = _is_settled(leaf, effort)
         is_worthwhile = leaf.slack_j > min(effort.met * leaf.bound, leaf.bound - search.plain_j)
-        if (is_settled and not is_worthwhile) or spent >= max(_need(leaf, effort) * budget, least_work):
-            return TreeBound(leaf.bound, spent < budget)
+        allowed = _allowed_work(leaf, effort, budget)
+        if (is_settled and not is_worthwhile) or spent >= allowed:
+            return TreeBound(leaf.bound, spent < budget.usual)
         heapq.heappop(heap)
         if is_settled and leaf.refinement and leaf.refinement.parts:
             following = search.refined(leaf, leaf.refinement)
@@ -185,9 +194,10 @@ def tree_bound(
             if is_settled:  # its ranges are narrow enough for its tolerances
                 leaf.tolerance_j, leaf.slack_j, leaf.rounds = leaf.tolerance_j / TREE.finer, leaf.slack_j / 2, 0
             rival_j = min((bound for bound, _, other in heap[:15] if other.refinement), default=math.inf)
-            spent += search.climb(leaf, rival_j, int(TREE.round_share * budget))
+            spent += search.climb(leaf, rival_j, int(TREE.round_share * budget.usual))
             following = [search.unless_worse(leaf, effort)]
         for part in following:
             heapq.heappush(heap, (part.bound, next(order), part))
         spent += WORK.round
-        tell(min(spent / budget, 1))
+        share_done = max(share_done, min(spent / max(allowed, budget.usual), 1))
+        tell(share_done)

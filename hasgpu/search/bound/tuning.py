@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    most_work: int  # for each task of a drop. The unit is the costing of one task's ways
+    usual_work: int  # for each task of a drop. The unit is the costing of one task's ways
     least_work: int  # that is left to a drop whose estimated slack is small
+    most_work: int  # for one whose slack is many times `wide`
     work_in_crowds: int  # for each task of a drop that has many, if that is more
-    wide: float  # the estimated slack, as a share of the bound, from which a drop gets the most work
+    wide: float  # the estimated slack, as a share of the bound, at which a drop gets the usual work
     met: float  # below this one it stops
     steps: int  # of the ascent, each time that a node is lowest
     case_tolerance: float  # in tolerances of an entry: refining a case takes many entries
@@ -20,10 +21,24 @@ class Effort:
 
 EFFORTS = {
     "normal": Effort(
-        most_work=80_000, least_work=2_500, work_in_crowds=8_000, wide=0.05, met=5.5e-4, steps=16, case_tolerance=2
+        usual_work=80_000,
+        least_work=2_500,
+        most_work=320_000,
+        work_in_crowds=8_000,
+        wide=0.05,
+        met=5.5e-4,
+        steps=16,
+        case_tolerance=2,
     ),
     "high": Effort(
-        most_work=500_000, least_work=60_000, work_in_crowds=200_000, wide=0.003, met=5e-6, steps=40, case_tolerance=4
+        usual_work=500_000,
+        least_work=60_000,
+        most_work=900_000,
+        work_in_crowds=200_000,
+        wide=0.003,
+        met=5e-6,
+        steps=40,
+        case_tolerance=4,
     ),
 }
 
@@ -31,7 +46,8 @@ EFFORTS = {
 @dataclasses.dataclass(frozen=True)
 class Tree:
     fewest_tasks: int = 60  # a smaller drop gets the work of this many
-    many_tasks: int = 200  # a larger one gets the most work of this many
+    many_tasks: int = 200  # a larger one gets the usual work of this many
+    most_tasks: int = 130  # and the most work of this many
     first_stride: float = 0.5
     stride_after_branching: float = 0.1  # at least
     first_slack: float = 2.0  # of the cost above the plain bound
@@ -40,7 +56,8 @@ class Tree:
     unfinished: float = 0.5  # of its slack: the promise of a round that ran out of work
     impatience: float = 1.3  # each round raises the promise that a node is left with by this factor
     tolerance: float = 0.1  # of the slack of a node's ranges
-    round_share: float = 0.02  # of the most work, after which a round refines no more
+    round_share: float = 0.02  # of the usual work, after which a round refines no more
+    overrun: float = 1.0  # of that again, in which it still solves stale entries
     settled: float = 0.2  # a node is refined once a round gains less than this share of its slack
     lead: float = 0.3  # a round ends once its node is above the next by this share of its slack
     forwarding_edge: float = 2.5  # the macro cell's first busy time, in those of one device at a small cell
@@ -48,6 +65,7 @@ class Tree:
     mixing_slack: float = 0.1  # of the spread in the macro cell's busy time between selections
     multiplier_slack: float = 2.0  # of what its slope promises: a multiplier is cheaper to try than a branch
     least_growth: float = 0.2  # of the macro cell's multiplier, when it changes
+    boldest: float = 0.5  # of the bound: the most that a step for a clear excess is made to promise
     first_multiplier: float = 0.3  # of what a forwarded cycle saves
     toward_the_other: float = 0.4  # of the way to a multiplier that was too high, or too low
     above_the_load: float = 1.2  # where the busy time is divided, so that the lower part holds the selection
@@ -74,6 +92,7 @@ class Crowd:
 
 class Ascent(NamedTuple):
     shared_stride: float = 0.3  # of the mean stride, so that a multiplier at its device's lowest entry can move
+    least_stride: float = 1e-4  # of a device's lowest entry
     shortest_stride: float = 1e-3
     longest_stride: float = 100.0
     untested: float = 0.01  # of the least promise: a smaller one is not worth a step to test it
@@ -96,13 +115,18 @@ class Refining(NamedTuple):
     multiplier_first: float = 2.0  # a multiplier adds no case
     least_growth: float = 0.25  # of a multiplier, when it changes
     below_the_load: float = 0.75  # where a busy time is divided, so that the upper part holds the selection
+    above_the_load: float = 0.3  # likewise, so that the lower part does
+    least_lower_part: float = 0.4  # of the range, then
+    overload: float = 0.1  # a load that is above its limit by this share is a clear excess
+    most_refunded: float = 0.25  # of a selection's value, by one rise of a load multiplier
     many_links: int = 200
     tries_before_all: int = 6  # at a station with so many links, before all likely entries of a case are solved
 
 
 class Noma(NamedTuple):
-    buckets_for_each: int = 16  # device in the knapsack: a bucket may lose its width of interference for each
-    most_buckets: int = 256
+    most_buckets: int = 512  # of the knapsack's values: each device may lose the width of one
+    resolution: float = 0.5  # of an entry's tolerance: the least width of a bucket
+    worth_dividing: float = 0.5  # of a selection's mean slack for a device
     just_below: float = 0.85  # where a range is divided, so that the upper part holds the selection
     finest: float = 1e-3  # nats
 
