@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from hasgpu import limits
-from hasgpu.backend import allowance, hardware, streams
+from hasgpu.backend import hardware, resources, streams
 from hasgpu.backend.engine import make_engine
 from hasgpu.backend.kernels import compiling
 from hasgpu.errors import InputError, naming
@@ -48,8 +48,8 @@ def _size(scenario: Scenario) -> budget.Size:
 
 def _threads(workers: int | str) -> int:
     """Under auto, no more than the caller lets torch have."""
-    count = allowance.workers(workers)
-    if workers != "auto" or allowance.torchrun_chose_the_threads():
+    count = resources.workers(workers)
+    if workers != "auto" or resources.torchrun_chose_the_threads():
         return count
     return min(count, torch.get_num_threads())
 

@@ -88,10 +88,10 @@ def test_an_upload_that_is_just_hidden_behind_local_work_still_meets_the_deadlin
     )
     idle = model.Servers(0 * network.deadline_s, 0 * network.deadline_s)
     local_s = model.local_time(network, routes)[:, :1]
-    pace = local_s / routes.offloaded_bits[:, :1] * (1 - 5e-7)
-    network = network._replace(deadline_s=local_s + pace * routes.offloaded_bits[:, 1:])
+    per_bit_s = local_s / routes.offloaded_bits[:, :1] * (1 - 5e-7)
+    network = network._replace(deadline_s=local_s + per_bit_s * routes.offloaded_bits[:, 1:])
     found = slowest_upload(network, routes, idle, 1e-9, passes=2)
-    assert pace * (1 - 1e-8) < found < pace
+    assert per_bit_s * (1 - 1e-8) < found < per_bit_s
 
 
 def test_results_do_not_depend_on_the_batch():

@@ -64,11 +64,11 @@ def test_a_compiled_run_has_the_same_rows_without(missing, monkeypatch, without_
         monkeypatch.setitem(sys.modules, "torch.distributed", None)
         monkeypatch.setattr(torch, "distributed", None)
     elif missing == "/proc":
-        for module in ("allowance", "hardware", "cpu.compiler"):
+        for module in ("resources", "hardware", "cpu.compiler"):
             monkeypatch.setattr(
                 f"hasgpu.backend.{module}.Path", lambda *parts: Path(str(Path(*parts)).replace("/proc", "/no"))
             )
-        monkeypatch.setattr("hasgpu.backend.allowance._MEMBERSHIP", Path("/no/cgroup"))
+        monkeypatch.setattr("hasgpu.backend.resources._MEMBERSHIP", Path("/no/cgroup"))
     else:
         if missing == "os.getuid":
             monkeypatch.setenv("HASGPU_CACHE_DIR", str(Path("cache").resolve()))

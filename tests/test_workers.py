@@ -12,42 +12,42 @@ import pytest
 from helpers import CPU, ROOT, SMALL, command, rows, run, start
 
 from hasgpu import InputError
-from hasgpu.backend import allowance, locks
+from hasgpu.backend import locks, resources
 from hasgpu.reports import progress
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.search import budget
-from hasgpu.study import crew, folder
+from hasgpu.study import folder, pool
 from hasgpu.study.batches import Job
-from hasgpu.study.pace import Pace, Pulse
+from hasgpu.study.progress import Pulse, RunProgress
 from hasgpu.study.ranks import Ranks
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
-# The parent waits for a helper, so that one surely takes part.
+# The parent waits for a child, so that one surely takes part.
 MEETING = """
 import os, time, hasgpu
 def solver(scenario, seed):
     if os.getpid() != int(os.environ["PARENT"]):
         open("helped", "w").close()
-        {in_helper}
+        {in_child}
     while not os.path.exists("helped"): time.sleep(0.02)
     return hasgpu.solve(scenario, "has", seed, ga_iterations=2, pso_iterations=2, population=4).decision
 """
 
 
-@pytest.mark.parametrize("in_helper", ["pass", "os.kill(os.getpid(), 9)", "1 / 0"])
+@pytest.mark.parametrize("in_child", ["pass", "os.kill(os.getpid(), 9)", "1 / 0"])
 @pytest.mark.slow
-def test_rows_do_not_depend_on_the_workers_or_on_their_dying(monkeypatch, tmp_path, caplog, in_helper):
+def test_rows_do_not_depend_on_the_workers_or_on_their_dying(monkeypatch, tmp_path, caplog, in_child):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PARENT", str(psutil.Process().pid))
-    Path(f"{tmp_path.name}.py").write_text(MEETING.format(in_helper=in_helper))
-    settings = f"solvers=[{tmp_path.name}.solver,has,cm]", "batch_size=1", f"lower_bound={in_helper == 'pass'}"
+    Path(f"{tmp_path.name}.py").write_text(MEETING.format(in_child=in_child))
+    settings = f"solvers=[{tmp_path.name}.solver,has,cm]", "batch_size=1", f"lower_bound={in_child == 'pass'}"
     shared = run(*settings, "workers=2")
     assert (shared / "results.csv").read_bytes() == (
         run(*settings, "workers=1", "output_dir=alone") / "results.csv"
     ).read_bytes()
     assert json.loads((shared / "run.json").read_text())["attempts"][0]["workers"] == 2
-    assert ("worker has died" in caplog.text) == ("kill" in in_helper) and not psutil.Process().children()
+    assert ("worker has died" in caplog.text) == ("kill" in in_child) and not psutil.Process().children()
 
 
 @pytest.mark.slow
@@ -65,18 +65,18 @@ def test_a_script_with_no_guard_and_a_solver_in_it_runs_once():
 @pytest.mark.slow
 def test_no_worker_outlives_its_parent():
     process = start("hasgpu.run", *SMALL, "workers=2", "drops=500", "batch_size=1", "output_dir=run")
-    while not (helpers := [child for child in psutil.Process(process.pid).children() if child.num_threads() > 2]):
+    while not (children := [child for child in psutil.Process(process.pid).children() if child.num_threads() > 2]):
         assert process.poll() is None
         time.sleep(0.02)
     process.send_signal(signal.SIGKILL)
-    process.communicate(timeout=30)  # a helper holds the same pipes
+    process.communicate(timeout=30)  # a child holds the same pipes
     with contextlib.suppress(psutil.NoSuchProcess):
-        assert helpers[0].status() == psutil.STATUS_ZOMBIE or not psutil.wait_procs(helpers, 5)[1]
+        assert children[0].status() == psutil.STATUS_ZOMBIE or not psutil.wait_procs(children, 5)[1]
 
 
-def test_beside_a_gpu_helpers_take_the_bounds_alone():
+def test_beside_a_gpu_children_take_the_bounds_alone():
     jobs = [Job(0, solver, n, n + 1) for n in range(2) for solver in ("lower_bound", "has")]
-    queue = crew.Queue(iter(jobs), on_gpu=True, shared_with_ranks=False)
+    queue = pool.Queue(iter(jobs), on_gpu=True, shared_with_ranks=False)
     assert (queue.take(False), queue.take(True)) == (jobs[1], jobs[0])
     queue.end(jobs[1], False, True)
     assert (queue.take(False), queue.take(True)) == (jobs[3], jobs[2])
@@ -106,33 +106,33 @@ def test_the_cores_that_a_job_may_use(monkeypatch, tmp_path, affinity, quota, va
     Path("job").mkdir()
     Path("job/cpu.max").write_text(quota)
     Path("cgroup").write_text("0::/job/step\n")
-    monkeypatch.setattr(allowance, "_MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(allowance, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
     monkeypatch.setattr("os.cpu_count", lambda: 64)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(affinity), raising=False)
     monkeypatch.setattr("os.environ", variables)
-    assert allowance.cores() == expected
+    assert resources.cores() == expected
 
 
 def test_the_memory_budget_counts_every_worker(monkeypatch, caplog):
-    monkeypatch.setattr(allowance, "free_bytes", lambda _: 10**10)
+    monkeypatch.setattr(resources, "free_bytes", lambda _: 10**10)
     alone, among_four = (budget.drops_that_fit(budget.Size(1, 1, 1), 10**7, CPU, workers=n) for n in (1, 4))
     assert (alone, among_four) == (700, 154)
-    monkeypatch.setattr(allowance, "free_bytes", lambda _: budget.WORKER_BYTES)
+    monkeypatch.setattr(resources, "free_bytes", lambda _: budget.WORKER_BYTES)
     run("workers=4")
     assert "holds 1 of the 4 workers" in caplog.text
 
 
 def test_the_time_left_leaves_compiling_out(monkeypatch):
     now, stored = [0.0], folder.open_run(run())
-    monkeypatch.setattr("hasgpu.study.pace.time.perf_counter", lambda: now[0])
-    pace, first = Pace(stored, [Job(0, "has", 0, 4)], Ranks(), 1), Job(0, "has", 0, 1)
-    pace.begin(0, first)
-    pace.desks[0].pulse = Pulse(0, 0, "genetic.step")
-    assert pace.status() == Status(0, None, "compiling genetic.step")
-    now[0], pace.desks[0].pulse = 105, Pulse(0, 100, "")
-    pace.finish(0, first)
-    assert pace.status()[:2] == pytest.approx((0.25, 15))
+    monkeypatch.setattr("hasgpu.study.progress.time.perf_counter", lambda: now[0])
+    progress, first = RunProgress(stored, [Job(0, "has", 0, 4)], Ranks(), 1), Job(0, "has", 0, 1)
+    progress.begin(0, first)
+    progress.desks[0].pulse = Pulse(0, 0, "genetic.step")
+    assert progress.status() == Status(0, None, "compiling genetic.step")
+    now[0], progress.desks[0].pulse = 105, Pulse(0, 100, "")
+    progress.finish(0, first)
+    assert progress.status()[:2] == pytest.approx((0.25, 15))
 
 
 def test_a_log_file_gets_lines_while_nothing_finishes(monkeypatch, capsys):

@@ -7,7 +7,7 @@ from experiments.benchmark import card, commands, parts, quality, radios, wide
 from experiments.options import from_command_line
 from experiments.wide.space import FIRST_SEED
 from hasgpu import InputError, console
-from hasgpu.backend import allowance, hardware
+from hasgpu.backend import hardware, resources
 from hasgpu.files import storage
 from hasgpu.settings import one_of, whole
 
@@ -41,7 +41,7 @@ def _main() -> None:
         versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in libraries)
     except importlib.metadata.PackageNotFoundError as error:
         raise InputError(f"{error.name} is not installed. Use make benchmark, or pip install '.[peers]'.") from None
-    processor = f"{hardware.describe(hardware.choose_device(options.device))}, {allowance.cores()} cores"
+    processor = f"{hardware.describe(hardware.choose_device(options.device))}, {resources.cores()} cores"
     page = [f"# Benchmark\n\n{processor}; {versions}.\n{options}"]
     path = Path(options.output_dir, "benchmark.md")
     storage.write(path, page[0])

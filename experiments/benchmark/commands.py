@@ -17,7 +17,7 @@ import pandas as pd
 
 from experiments.benchmark.parts import Options, markdown
 from experiments.benchmark.versions import ROOT, Version, installed
-from hasgpu.backend import allowance
+from hasgpu.backend import resources
 
 log = logging.getLogger("hasgpu.benchmark")
 
@@ -71,7 +71,7 @@ class _Version(Version):
 @contextlib.contextmanager
 def _every_core_busy() -> Iterator[None]:
     spin = f"import os\nwhile os.getppid() == {os.getpid()}: sum(range(10**6))"
-    spinners = [subprocess.Popen([sys.executable, "-c", spin]) for _ in range(allowance.cores())]
+    spinners = [subprocess.Popen([sys.executable, "-c", spin]) for _ in range(resources.cores())]
     try:
         yield
     finally:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import hasgpu
 from experiments.benchmark import peers
-from hasgpu.backend import allowance, hardware, streams
+from hasgpu.backend import hardware, resources, streams
 from hasgpu.backend.engine import make_engine
 from hasgpu.model.fitness import fitness
 from hasgpu.search.has import operators
@@ -45,7 +45,7 @@ def evaluations(iterations: int) -> int:
 
 def _fitness_alone(scenario: hasgpu.Scenario, torch_device: torch.device) -> Callable[[int], Tensor]:
     """On the same cores as HAS: each makes its share of the calls, one for each population of all the drops."""
-    threads = allowance.cores() if torch_device.type == "cpu" else 1
+    threads = resources.cores() if torch_device.type == "cpu" else 1
     problem = make_problem(scenario.to(torch_device), SearchSettings.with_defaults({}))
     key = streams.make_key(0, "benchmark", scenario.drop.to(torch_device).view(-1, 1, 1, 1))
     genes = operators.initialise(key, problem, torch.arange(POPULATION, device=torch_device))
@@ -69,7 +69,7 @@ def _make(contender: Contender, device: str) -> Callable[[int], Tensor]:
         hasgpu.draw_scenarios(contender.drops, first=contender.first_drop, **contender.size),
         contender.kind,
     )
-    engine = make_engine(hardware.choose_device(device), True, allowance.cores())
+    engine = make_engine(hardware.choose_device(device), True, resources.cores())
     if kind == "fitness":
         return _fitness_alone(scenario, engine.hardware)
     if kind == "bound":
@@ -117,7 +117,7 @@ def _measure(contender: Contender, device: str, iterations: int) -> dict[str, fl
 
 
 def _shares(contender: Contender) -> list[Contender]:
-    count = min(allowance.cores(), contender.drops) if contender.kind in _ONE_CORE_EACH else 1
+    count = min(resources.cores(), contender.drops) if contender.kind in _ONE_CORE_EACH else 1
     edges = [contender.drops * number // count for number in range(count + 1)]
     return [
         dataclasses.replace(contender, first_drop=first, drops=stop - first)

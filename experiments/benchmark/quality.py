@@ -74,17 +74,18 @@ def _regime(name: str, options: Options) -> tuple[dict[str, str], pd.DataFrame]:
     )
     frame = pd.DataFrame({key: values.numpy() for key, values in columns.items()}).assign(regime=name)
 
-    def gaps(low: str, found: str) -> str:
+    def gaps(effort: str, low: str, found: str) -> dict[str, str]:
         gap = 100 * (1 - frame[low] / frame[found])
-        return f"{gap[: len(paths)].mean():.3g}; {gap[len(paths) :].mean():.3g} ({gap.max():.2g})"
+        figures = {"instances": gap[: len(paths)].mean(), "fresh": gap[len(paths) :].mean(), "worst": gap.max()}
+        return {f"{effort} gap, %: {key}": f"{value:.2g}" for key, value in figures.items()}
 
+    seconds = {"structured": normal_s, "bound": bound_s, "high": high_s, "certificate": certificate_s}
     row = {
         "regime": name,
-        "gap, %: instances; fresh (worst)": gaps("bound", "structured"),
-        "both efforts high": gaps("certificate", "high"),
+        **gaps("default", "bound", "structured"),
+        **gaps("high", "certificate", "high"),
         "free over pinned, worst %": f"{100 * (frame['structured'] / frame['pinned'] - 1).max():+.2f}",
-        "time: structured + bound": f"{normal_s / has_s:.1f} + {bound_s / has_s:.1f}",
-        "high + certificate": f"{high_s / has_s:.0f} + {certificate_s / has_s:.0f}",
+        **{f"time: {key}": f"{value / has_s:.3g}" for key, value in seconds.items()},
     }
     log.info("%s", row)
     return row, frame

@@ -42,7 +42,8 @@ def _gaps(name: str, deadline_s: list[int], options: Options) -> dict[str, str]:
         "radio": name,
         "deadlines (s)": str(deadline_s),
         "structured (J)": f"{cost.mean():.2f}",
-        "gap, % (worst)": f"{gap.mean():.3g} ({gap.max():.2g})",
+        "gap, %": f"{gap.mean():.3g}",
+        "worst": f"{gap.max():.3g}",
     }
 
 

@@ -18,7 +18,7 @@ from experiments.benchmark.quality import INSTANCES
 from experiments.benchmark.versions import Version, installed
 from experiments.wide import space
 from experiments.wide.annealer import anneal
-from hasgpu.backend import allowance
+from hasgpu.backend import resources
 
 log = logging.getLogger("hasgpu.benchmark")
 
@@ -71,7 +71,7 @@ def wide(options: Options) -> str:
         now = pd.DataFrame(answers.answers(paths, options.device))
         then = _earlier_answers(paths, Path(folder), options)
     log.info("Both versions have answered; finding the references.")
-    with ThreadPoolExecutor(allowance.cores()) as pool:
+    with ThreadPoolExecutor(resources.cores()) as pool:
         others = pd.DataFrame(pool.map(lambda scenario: _references(scenario, options), networks))
     best = pd.concat([now["cost"], then["cost"], others], axis=1).min(axis=1)
     require_below(torch.tensor(now["bound"].to_numpy()), torch.tensor(best.to_numpy()))
@@ -96,8 +96,18 @@ def hard(options: Options) -> str:
     for path in sorted((INSTANCES / "hard").glob("*.scenario.json")):
         scenario, name = hasgpu.load_scenario(path), path.name.removesuffix(".scenario.json")
         known = _cost(scenario, hasgpu.load_decision(path.with_name(f"{name}.best.json")))
-        found = _cost(scenario, hasgpu.solve(scenario, "structured", device=options.device, compile=True).decision)
-        require_below(bound := hasgpu.lower_bound(scenario), torch.tensor(min(known, found), dtype=torch.float64))
-        miss, gap = found / known - 1, 1 - bound.item() / found
-        rows.append({"network": name, "miss, %": f"{100 * miss:.2f}", "gap, %": f"{100 * gap:.3g}"})
+        solutions = (
+            hasgpu.solve(scenario, "structured", seed, device=options.device, compile=True)
+            for seed in (0, *_OTHER_SEEDS)
+        )
+        costs = [_cost(scenario, solution.decision) for solution in solutions]
+        require_below(bound := hasgpu.lower_bound(scenario), torch.tensor(min(known, *costs), dtype=torch.float64))
+        rows.append(
+            {
+                "network": name,
+                "miss, %": f"{100 * (costs[0] / known - 1):.2f}",
+                "worst of three seeds": f"{100 * (max(costs) / known - 1):.2f}",
+                "gap, %": f"{100 * (1 - bound.item() / costs[0]):.3g}",
+            }
+        )
     return markdown(rows)

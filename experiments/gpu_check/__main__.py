@@ -16,7 +16,7 @@ from experiments.gpu_check import building, launches, networks, searches
 from experiments.gpu_check.searches import Search
 from experiments.options import from_command_line
 from hasgpu import console
-from hasgpu.backend import allowance
+from hasgpu.backend import resources
 from hasgpu.backend.cuda import nvrtc
 from hasgpu.search.solvers import SEARCHES
 
@@ -49,7 +49,7 @@ def _searches(short: bool) -> list[Search]:
 def _compare(all_searches: list[Search], with_nvidias_libraries: bool) -> list[str]:
     """In processes, as each stands in for a machine."""
     compare, faults = functools.partial(searches.mismatches, with_nvidias_libraries=with_nvidias_libraries), []
-    with ProcessPoolExecutor(min(allowance.cores(), 8), multiprocessing.get_context("spawn"), searches.quietly) as pool:
+    with ProcessPoolExecutor(min(resources.cores(), 8), multiprocessing.get_context("spawn"), searches.quietly) as pool:
         for search, found in zip(all_searches, pool.map(compare, all_searches), strict=True):
             verdict = "; ".join(found) or f"the CPU's bits in {len(searches.ORDERS)} orders"
             print(f"{search.solver}, {search.name}: {verdict}", flush=True)

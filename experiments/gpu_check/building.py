@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tabulate import tabulate
 
-from hasgpu.backend import allowance
+from hasgpu.backend import resources
 from hasgpu.backend.cuda import nvrtc, source
 from hasgpu.backend.native.program import Program
 
@@ -51,7 +51,7 @@ def _build(program: Program) -> tuple[list[Use], set[str]]:
 
 def build_all(programs: list[tuple[str, Program]]) -> list[str]:
     """Prints what each kernel uses. Returns the faults."""
-    with ThreadPoolExecutor(allowance.cores()) as pool:
+    with ThreadPoolExecutor(resources.cores()) as pool:
         built = list(pool.map(_build, [program for _, program in programs]))
     rows, faults = [], []
     for (network, program), (uses, inexact) in zip(programs, built, strict=True):

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hasgpu.backend import allowance, cache, listings, native
+from hasgpu.backend import cache, listings, native, resources
 from hasgpu.backend.fingerprint import folder_digest
 from hasgpu.backend.native import tracing
 from hasgpu.backend.native.program import Program
@@ -109,7 +109,7 @@ class Kernels:
         missing = {self._key(program): program for program in programs if self._must_build(program)}
         longest_first = dict(sorted(missing.items(), key=lambda item: -len(item[1].nodes)))
         with compiling.running(_listed([program.name for program in missing.values()])):
-            pool = ThreadPoolExecutor(min(allowance.cores(), _MOST_BUILDERS))
+            pool = ThreadPoolExecutor(min(resources.cores(), _MOST_BUILDERS))
             try:
                 self._loaded.update(zip(longest_first, pool.map(self._fetch, longest_first.values()), strict=True))
             finally:

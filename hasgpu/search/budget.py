@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from hasgpu.backend import allowance
+from hasgpu.backend import resources
 from hasgpu.errors import InputError
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import BOUND, CERTIFICATE, SEARCHES, is_plugin
@@ -42,12 +42,12 @@ def bytes_per_drop(size: Size, settings: SearchSettings | None, jobs: Iterable[s
 
 def drops_that_fit(size: Size, need: int, hardware: torch.device, sharers: int = 1, workers: int = 1) -> int:
     """For each of the `workers` of each of the `sharers` ranks, which all use main memory. 0 if they are too many."""
-    host = allowance.free_bytes(torch.device("cpu")) // sharers
+    host = resources.free_bytes(torch.device("cpu")) // sharers
     places = [("main memory", host, need)]
     if hardware.type == "cuda":
         places = [
             ("main memory", host, bytes_per_drop(size, None, [])),
-            (str(hardware), allowance.free_bytes(hardware), need),
+            (str(hardware), resources.free_bytes(hardware), need),
         ]
     for place, free, wanted in places:
         if wanted > free:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from hasgpu.backend import allowance, hardware
+from hasgpu.backend import hardware, resources
 from hasgpu.messages import warn
 from hasgpu.search import budget, solvers
 from hasgpu.study import folder
@@ -14,7 +14,7 @@ from hasgpu.study.folder import Run
 from hasgpu.study.ranks import Ranks
 from hasgpu.study.sources import Source
 
-_WORTH_A_HELPER_S = 2.0  # of work: one takes about as long to start
+_WORTH_A_WORKER_S = 2.0  # of work: one takes about as long to start
 
 
 def drops_that_fit(
@@ -49,11 +49,11 @@ def workers(run: Run, gaps: list[Job], torch_device: torch.device, ranks: Ranks)
         size, search = run.sources[gap.point].size, run.study.points[gap.point].search
         seconds += (gap.stop - gap.start) * budget.seconds_per_drop(run.kind_of(gap.solver), size, search, run.compiled)
     most = (
-        1 + int(seconds / ranks.size / _WORTH_A_HELPER_S * 4)
+        1 + int(seconds / ranks.size / _WORTH_A_WORKER_S * 4)
         if asked == "auto"
         else sum(g.stop - g.start for g in gaps)
     )
-    count = wanted = max(min(allowance.workers(asked), most), 1)
+    count = wanted = max(min(resources.workers(asked), most), 1)
     while count > 1 and not min(drops_that_fit(run.study, run.sources, torch_device, ranks, count)):
         count = count * 3 // 4
     if count < wanted:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hasgpu.backend import allowance
+from hasgpu.backend import resources
 from hasgpu.files import storage
 from hasgpu.reports import board, tables
 from hasgpu.reports.painters import Painters
@@ -61,7 +61,7 @@ def publish_tables(run: Run) -> None:
 
 
 def load_libraries() -> None:
-    """They take seconds to import, which is best spent while the helpers are at work."""
+    """They take seconds to import, which is best spent while the children are at work."""
     from hasgpu.reports import figures, page  # noqa: F401
 
 
@@ -78,7 +78,7 @@ def _write_all(run: Run, painters: Painters) -> None:
 
 
 def publish(run: Run) -> None:
-    cores = allowance.workers(run.study.run.workers)
+    cores = resources.workers(run.study.run.workers)
     with Progress(lambda: Status(1, None, "writing the report"), quiet_s=10), Painters(cores) as painters:
         _write_all(run, painters)
     print(

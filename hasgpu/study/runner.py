@@ -15,12 +15,12 @@ from hasgpu.files import storage
 from hasgpu.model import identity
 from hasgpu.reports.progress import Progress
 from hasgpu.search import solvers
-from hasgpu.study import crew, folder, plan, provenance, resuming
+from hasgpu.study import folder, plan, pool, provenance, resuming
 from hasgpu.study.batches import Job
 from hasgpu.study.config import Study
 from hasgpu.study.folder import Run
 from hasgpu.study.jobs import in_batches
-from hasgpu.study.pace import Pace
+from hasgpu.study.progress import RunProgress
 from hasgpu.study.ranks import Ranks
 from hasgpu.study.sources import read_sources
 
@@ -34,14 +34,16 @@ def _work(
     run: Run,
     gaps: list[Job],
     sizes: list[dict[str, int]],
-    pace: Pace,
+    progress: RunProgress,
     torch_device: torch.device,
     between: Callable[[], None],
 ) -> None:
-    queue = crew.Queue(pace.ranks.claim(in_batches(gaps, sizes)), torch_device.type == "cuda", pace.ranks.size > 1)
+    queue = pool.Queue(
+        progress.ranks.claim(in_batches(gaps, sizes)), torch_device.type == "cuda", progress.ranks.size > 1
+    )
     with messages.collecting() as warnings:
-        pace.ranks.note("ran", [crew.work(run, queue, pace, torch_device, between)])
-    pace.ranks.note("warnings", warnings)
+        progress.ranks.note("ran", [pool.work(run, queue, progress, torch_device, between)])
+    progress.ranks.note("warnings", warnings)
 
 
 def _follow(ranks: Ranks, torch_device: torch.device) -> None:
@@ -54,16 +56,16 @@ def _follow(ranks: Ranks, torch_device: torch.device) -> None:
         run, gaps = folder.open_run(told["path"]), [Job(*gap) for gap in told["gaps"]]
         if not identity.agree(run.model, identity.loaded()):
             raise InputError("its hasgpu/model differs from rank 0's. All nodes must run the same code.")
-        _work(run, gaps, told["sizes"], Pace(run, gaps, ranks, told["workers"]), torch_device, lambda: None)
+        _work(run, gaps, told["sizes"], RunProgress(run, gaps, ranks, told["workers"]), torch_device, lambda: None)
 
 
-def _between_jobs(run: Run, pace: Pace) -> Callable[[], None]:
-    """Prepares the report while the helpers have work, and keeps TensorBoard current in a long run."""
-    written, must_prepare = time.monotonic(), len(pace.desks) > 1
+def _between_jobs(run: Run, progress: RunProgress) -> Callable[[], None]:
+    """Prepares the report while the children have work, and keeps TensorBoard current in a long run."""
+    written, must_prepare = time.monotonic(), len(progress.desks) > 1
 
     def update() -> None:
         nonlocal written, must_prepare
-        if must_prepare and pace.status().done > _PREPARE_AT:
+        if must_prepare and progress.status().done > _PREPARE_AT:
             from hasgpu.study.publish import load_libraries
 
             load_libraries()
@@ -77,18 +79,20 @@ def _between_jobs(run: Run, pace: Pace) -> Callable[[], None]:
     return update
 
 
-def _lead(run: Run, gaps: list[Job], sizes: list[dict[str, int]], pace: Pace, torch_device: torch.device) -> None:
-    start, ranks, attempt = time.perf_counter(), pace.ranks, run.attempts[-1]
+def _lead(
+    run: Run, gaps: list[Job], sizes: list[dict[str, int]], progress: RunProgress, torch_device: torch.device
+) -> None:
+    start, ranks, attempt = time.perf_counter(), progress.ranks, run.attempts[-1]
     try:
-        with Progress(pace.status) if gaps else contextlib.nullcontext():
+        with Progress(progress.status) if gaps else contextlib.nullcontext():
             with ranks.working():
-                _work(run, gaps, sizes, pace, torch_device, _between_jobs(run, pace))
+                _work(run, gaps, sizes, progress, torch_device, _between_jobs(run, progress))
             ranks.wait_for_all()
         attempt["ran"] = "; ".join(ranks.notes("ran"))
         attempt["warnings"] = list(dict.fromkeys(attempt["warnings"] + ranks.notes("warnings")))
     finally:
-        compile_s = max(desk.pulse.compile_s for desk in pace.desks)
-        timings = {"solving": time.perf_counter() - start, "compiling": compile_s, **pace.seconds}
+        compile_s = max(desk.pulse.compile_s for desk in progress.desks)
+        timings = {"solving": time.perf_counter() - start, "compiling": compile_s, **progress.seconds}
         attempt["seconds"] = {name: round(value, 2) for name, value in timings.items()}
         with contextlib.suppress(InputError):  # a full disk has been reported already
             run.save()
@@ -167,7 +171,7 @@ def run_study(study: Study, command: str, resume: str) -> None:
             *(torch_device, attempt["hardware"], attempt["workers"], "compiled" if run.compiled else "eager"),
         )
         try:
-            _lead(run, gaps, sizes, Pace(run, gaps, ranks, attempt["workers"]), torch_device)
+            _lead(run, gaps, sizes, RunProgress(run, gaps, ranks, attempt["workers"]), torch_device)
             from hasgpu.study.publish import publish  # its libraries take seconds to import
 
             publish(run)

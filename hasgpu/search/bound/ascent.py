@@ -110,7 +110,8 @@ def _evaluate(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knap
 @loop
 def _refine_weighted(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knapsack | None, care: Care) -> bool:
     """The bound rests on every selection that has weight, not only on the last. Returns whether any was refined."""
-    has_refined, tries = False, np.int64(0)
+    has_refined = False
+    tries: Any = np.int64(0)  # for a literal, Numba would compile all of `refine` again
     for column in bundle.columns[: bundle.counts[0]]:
         if (
             column.case != NONE

@@ -74,8 +74,9 @@ def _between(low: float, high: float, share: float) -> float:
 
 @loop
 def refine(drop: Drop, node: Node, selection: Selection, room: Room, tolerance_j: float, is_best: bool) -> float:
-    """Divide the case or change its multiplier, whichever promises most. Only a best selection says which way to change.
+    """Divide the case or change its multiplier, whichever promises most.
 
+    Only the station's best selection says which way the multiplier should go.
     Returns REFINED, or the estimated slack if that is within the tolerance.
     """
     case, slack = node.cases[selection.case], _slack_of(drop, node, selection, room)

@@ -177,14 +177,16 @@ def _allowed_work(leaf: _Leaf, effort: Effort, budget: _Budget) -> float:
 def tree_bound(drop: Drop, shares: tuple[float, float], effort: Effort, tell: Callable[[float], None]) -> TreeBound:
     """`tell` gets the share of the work that is done."""
     search, order = _Search(drop, shares, effort), itertools.count()
-    budget, spent, share_done = _budget(drop, effort), 0, 0.0
+    budget, spent, granted, share_done = _budget(drop, effort), 0, 0.0, 0.0
     heap = [(leaf.bound, next(order), leaf) for leaf in search.first_leaves()]
     while True:
         leaf = heap[0][2]
         is_settled = _is_settled(leaf, effort)
         is_worthwhile = leaf.slack_j > min(effort.met * leaf.bound, leaf.bound - search.plain_j)
         allowed = _allowed_work(leaf, effort, budget)
-        if (is_settled and not is_worthwhile) or spent >= allowed:
+        if allowed >= budget.usual:  # the next leaf's estimate may be low by chance
+            granted = max(granted, min(allowed, TREE.grant * spent))
+        if (is_settled and not is_worthwhile) or spent >= max(allowed, granted):
             return TreeBound(leaf.bound, spent < budget.usual)
         heapq.heappop(heap)
         if is_settled and leaf.refinement and leaf.refinement.parts:
@@ -199,5 +201,5 @@ def tree_bound(drop: Drop, shares: tuple[float, float], effort: Effort, tell: Ca
         for part in following:
             heapq.heappush(heap, (part.bound, next(order), part))
         spent += WORK.round
-        share_done = max(share_done, min(spent / max(allowed, budget.usual), 1))
+        share_done = max(share_done, min(spent / max(allowed, granted, budget.usual), 1))
         tell(share_done)

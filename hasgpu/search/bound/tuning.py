@@ -57,6 +57,7 @@ class Tree:
     impatience: float = 1.3  # each round raises the promise that a node is left with by this factor
     tolerance: float = 0.1  # of the slack of a node's ranges
     round_share: float = 0.02  # of the usual work, after which a round refines no more
+    grant: float = 1.7  # a leaf with a wide slack keeps the drop going to this many times its work so far
     overrun: float = 1.0  # of that again, in which it still solves stale entries
     settled: float = 0.2  # a node is refined once a round gains less than this share of its slack
     lead: float = 0.3  # a round ends once its node is above the next by this share of its slack

@@ -134,12 +134,16 @@ def _changed_split(
     )
 
 
-def _changed_pace(plan: Plan, standing: Standing, cast: _Cast, chances: _Chances, draws: polish.Draws) -> Tensor:
+def _changed_least_s_per_bit(
+    plan: Plan, standing: Standing, cast: _Cast, chances: _Chances, draws: polish.Draws
+) -> Tensor:
     """Under NOMA it can pay to be late, so as to interfere less."""
     slower = standing.per_bit_s * torch.exp(ANNEALING.widest_yield * draws.reach**2 * (2 * draws.way - 1))
     yields = cast.acts & (chances.change > 1 - ANNEALING.yielding_share)
-    pace = torch.where(yields, torch.where(draws.move < ANNEALING.unyielding_share, 0, slower), plan.least_s_per_bit)
-    return torch.where(cast.station == plan.station, pace, 0)
+    least_s_per_bit = torch.where(
+        yields, torch.where(draws.move < ANNEALING.unyielding_share, 0, slower), plan.least_s_per_bit
+    )
+    return torch.where(cast.station == plan.station, least_s_per_bit, 0)
 
 
 def _changed_share(search: plans.Constants, plan: Plan, station: Tensor, stride: Tensor, carried: Tensor) -> Tensor:
@@ -166,10 +170,12 @@ def step(state: State, constants: Constants) -> tuple[State, None]:
     split = choose(cast.acts & may_change, _changed_split(search, old, cast, chances, draws, is_whole), old.split)
     stride = torch.where(shifts, ANNEALING.widest_stride * reach**3 * (2 * sign - 1), 0)
     share = torch.where(is_whole, _changed_share(search, old, cast.station, stride, carried), old.macro_band_share)
-    pace = (
-        _changed_pace(old, state.standing, cast, chances, draws) if radio.interferes(network) else old.least_s_per_bit
+    least_s_per_bit = (
+        _changed_least_s_per_bit(old, state.standing, cast, chances, draws)
+        if radio.interferes(network)
+        else old.least_s_per_bit
     )
-    new = Plan(cast.station, stored(share), Split(*map(stored, split)), stored(pace))
+    new = Plan(cast.station, stored(share), Split(*map(stored, split)), stored(least_s_per_bit))
 
     seat = plans.plain_seat(search, new)
     split = new.split._replace(offloaded_bits=offloading(network, seat, network.task_bits - new.split.offloaded_bits))

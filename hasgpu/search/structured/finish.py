@@ -45,14 +45,17 @@ def _least_power(network: Network, genes: Genes, least_s_per_bit: Tensor, theta:
 
 
 def _with_least_power(
-    scenario: Scenario, decisions: list[Decision], pace: Tensor, theta: float, engine: Engine
+    scenario: Scenario, decisions: list[Decision], least_s_per_bit: Tensor, theta: float, engine: Engine
 ) -> list[Decision]:
-    """Side by side, as individuals. The first keeps its pace. Compiled, every processor gives the same powers."""
+    """Side by side, as individuals. The first keeps its `least_s_per_bit`.
+
+    Compiled, every processor gives the same powers.
+    """
     hardware = scenario.gain.device
     each = [to_genes(decision, torch.float64, hardware) for decision in decisions]
     genes = Genes(*(torch.cat(chromosomes, INDIVIDUAL) for chromosomes in zip(*each, strict=True)))
-    paces = torch.nn.functional.pad(pace.to(hardware, torch.float64), (0, len(decisions) - 1))
-    arguments = engine.place((to_network(scenario, torch.float64, hardware), genes, paces))
+    for_each = torch.nn.functional.pad(least_s_per_bit.to(hardware, torch.float64), (0, len(decisions) - 1))
+    arguments = engine.place((to_network(scenario, torch.float64, hardware), genes, for_each))
     powers = engine.call(_least_power, *arguments, theta).to(hardware).split(1, INDIVIDUAL)
     return [to_decision(own._replace(power_w=power_w)) for own, power_w in zip(each, powers, strict=True)]
 
@@ -66,11 +69,11 @@ def finish(
     scenario: Scenario, plan: Plan, settings: SearchSettings, start: Decision | None, engine: Engine
 ) -> Decision:
     """Powers are set in float64. A fixed policy, or the start, takes over in any drop where it is cheaper."""
-    station, macro_band_share, (offloaded, share), pace = map_tensors(lambda values: values[..., :1], plan)
+    station, macro_band_share, (offloaded, share), least_s_per_bit = map_tensors(lambda values: values[..., :1], plan)
     genes = Genes(station, torch.zeros_like(station), offloaded, offloaded * share * (station > 0), macro_band_share)
     pinned = settings.macro_band_share
     found = exact_bounds(scenario, to_decision(genes), settings.theta)._pinned(pinned)
     policies = [policy(scenario, 1 if pinned is None else pinned) for policy in (baselines.cmt, baselines.cm)]
     lifted = [_lifted(scenario, decision, settings) for decision in (found, *policies)]
-    rivals = _with_least_power(scenario, lifted, pace, settings.theta, engine)
+    rivals = _with_least_power(scenario, lifted, least_s_per_bit, settings.theta, engine)
     return _cheapest(scenario, [*rivals, lifted[-1], *([] if start is None else [start])])

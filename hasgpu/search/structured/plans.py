@@ -29,7 +29,7 @@ from hasgpu.model.radio import Uplink
 from hasgpu.search.structured.response import (
     Seat,
     Split,
-    deadline_pace,
+    deadline_s_per_bit,
     own_busy_times,
     respond,
     routes_of,
@@ -113,7 +113,7 @@ def plain_seat(constants: Constants, plan: Plan) -> Seat:
         plan.station,
         head_count,
         plan.macro_band_share,
-        lambda: at_least(deadline_pace(network, routes, met), plan.least_s_per_bit),
+        lambda: at_least(deadline_s_per_bit(network, routes, met), plan.least_s_per_bit),
         functools.partial(top_power, network),
         POLISH.interference_passes,
     )

@@ -95,7 +95,7 @@ def slowest_upload(network: Network, routes: Routes, met: Servers, margin: float
     return at_most(per_bit_s, saturation(per_bit_s.dtype))
 
 
-def deadline_pace(network: Network, routes: Routes, met: Servers) -> Tensor:
+def deadline_s_per_bit(network: Network, routes: Routes, met: Servers) -> Tensor:
     """The slowest upload that the search allows itself in float32."""
     return slowest_upload(network, routes, met, POLISH.margin, min(routes.local_bits.shape[TASK] - 1, _NEWTON_PASSES))
 
@@ -104,7 +104,7 @@ def respond(network: Network, seat: Seat, split: Split) -> Response:
     """Energy per bit rises with power, so the best power is the least that meets the deadline."""
     routes = routes_of(network, seat.on_macro, seat.least_bits, split)
     met = _meets(network, seat, routes)
-    per_bit_s = stored(at_least(deadline_pace(network, routes, met), seat.fastest_s_per_bit))
+    per_bit_s = stored(at_least(deadline_s_per_bit(network, routes, met), seat.fastest_s_per_bit))
     power_w = within(radio.power_for(seat.link, per_bit_s), THETA, seat.top_power_w)
     aiming = network._replace(deadline_s=network.deadline_s * (1 - POLISH.margin / 2))
     costs = model.costs_given(aiming, routes, met, power_w, per_bit_s, seat.small_cell_joule_per_cycle)
@@ -120,7 +120,7 @@ def respond(network: Network, seat: Seat, split: Split) -> Response:
 
 
 def latency_and_slope(network: Network, seat: Seat, routes: Routes, step_bits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """At top power: eq. 14, its derivative as the local bits grow by multiples of this step, and the tasks that set it."""
+    """At top power: eq. 14, its derivative as the local bits grow along this step, and the tasks that set it."""
     most = saturation(routes.local_bits.dtype)
     wait_s = model.waiting_time(network, routes, _meets(network, seat, routes))
     remote_s = at_most(routes.offloaded_bits * seat.fastest_s_per_bit, most) + wait_s

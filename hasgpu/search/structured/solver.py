@@ -1,4 +1,4 @@
-"""The schedule: rounds of association over a ladder of lambda, annealing, restarts, and refinements of the best plan."""
+"""The schedule: rounds over a ladder of lambda, annealing, restarts, and refinements of the best plan."""
 
 import dataclasses
 import itertools

@@ -15,13 +15,13 @@ from hasgpu.reports.progress import Progress
 from hasgpu.search import plugins, solvers
 from hasgpu.study import folder, jobs
 from hasgpu.study.batches import Job
-from hasgpu.study.pace import Pulse
+from hasgpu.study.progress import Pulse
 
 _PULSE_S = 1.0
 
 
 def code_digest() -> str:
-    """A helper reads the files as they are now, and its parent may hold other code."""
+    """A child reads the files as they are now, and its parent may hold other code."""
     return fingerprint(solvers.SEARCHES, jobs.run_solver, jobs.costs_of)
 
 

@@ -1,4 +1,4 @@
-"""This process and its helpers take jobs in turn. Whatever a helper does not finish, this process does."""
+"""This process and its children take jobs in turn. Whatever a child does not finish, this process does."""
 
 import collections
 import contextlib
@@ -12,11 +12,11 @@ from hasgpu.backend import children
 from hasgpu.backend.kernels import compiling
 from hasgpu.messages import say_again, warn
 from hasgpu.search.solvers import BOUND
-from hasgpu.study import helper
+from hasgpu.study import worker_process
 from hasgpu.study.batches import Job
 from hasgpu.study.folder import Run
 from hasgpu.study.jobs import Worker
-from hasgpu.study.pace import Pace, Pulse
+from hasgpu.study.progress import Pulse, RunProgress
 
 _MOST_PUT_OFF = 64
 
@@ -29,16 +29,16 @@ class Queue:
         self._put_off: list[Job] = []
         self._handed_back: collections.deque[Job] = collections.deque()
         self._begun, self._proven, self._parents_own = set[str](), set[str](), set[str]()
-        self._with_helpers, self._closed, self._changed = 0, False, threading.Condition()
+        self._with_children, self._closed, self._changed = 0, False, threading.Condition()
 
-    def _next(self, for_helper: bool) -> Job | None:
-        if self._handed_back and not for_helper:
+    def _next(self, for_child: bool) -> Job | None:
+        if self._handed_back and not for_child:
             return self._handed_back.popleft()
         ready = next((job for job in self._put_off if job.solver in self._proven), None)
-        if ready is None or (self._on_gpu and not for_helper):
-            for job in () if self._on_gpu and for_helper else self._jobs:
+        if ready is None or (self._on_gpu and not for_child):
+            for job in () if self._on_gpu and for_child else self._jobs:
                 waits = job.solver in self._begun - self._proven and len(self._put_off) < self._most_put_off
-                if not (waits or (self._on_gpu and job.solver == BOUND)):  # beside a GPU, helpers prove the bounds
+                if not (waits or (self._on_gpu and job.solver == BOUND)):  # beside a GPU, children prove the bounds
                     return job
                 self._put_off.append(job)
                 self._changed.notify_all()
@@ -47,28 +47,28 @@ class Queue:
             self._put_off.remove(job_put_off)
         return job_put_off
 
-    def take(self, for_helper: bool) -> Job | None:
+    def take(self, for_child: bool) -> Job | None:
         """None when nothing is left, or can come back."""
         with self._changed:
             while not self._closed:
-                job = self._next(for_helper)
-                if job and for_helper and job.solver in self._parents_own:
+                job = self._next(for_child)
+                if job and for_child and job.solver in self._parents_own:
                     self._handed_back.append(job)
                     self._changed.notify_all()
                     self._changed.wait()
                 elif job:
                     self._begun.add(job.solver)
-                    self._with_helpers += for_helper
+                    self._with_children += for_child
                     return job
-                elif for_helper or self._with_helpers:
+                elif for_child or self._with_children:
                     self._changed.wait(0.5)
                 else:
                     break
             return None
 
-    def end(self, job: Job, by_helper: bool, stored: bool, refused: bool = False) -> None:
+    def end(self, job: Job, by_child: bool, stored: bool, refused: bool = False) -> None:
         with self._changed:
-            self._with_helpers -= by_helper
+            self._with_children -= by_child
             self._proven.add(job.solver) if stored else self._handed_back.append(job)
             self._parents_own.update([job.solver] * refused)
             self._changed.notify_all()
@@ -83,37 +83,37 @@ class Queue:
         return self._closed
 
 
-def _answer(child: Any, pace: Pace, number: int) -> bool:
+def _answer(child: Any, progress: RunProgress, number: int) -> bool:
     while not isinstance(message := children.receive(child.stdout), bool):
         if isinstance(message, Pulse):
-            pace.desks[number].pulse = message
+            progress.desks[number].pulse = message
         else:
             say_again(*message)
     return message
 
 
-def _manage(child: Any, number: int, greeting: object, queue: Queue, pace: Pace) -> None:
+def _manage(child: Any, number: int, greeting: object, queue: Queue, progress: RunProgress) -> None:
     job = None
     try:
         children.send(child.stdin, greeting)
-        _answer(child, pace, number)
-        while job := queue.take(for_helper=True):
-            pace.begin(number, job)
+        _answer(child, progress, number)
+        while job := queue.take(for_child=True):
+            progress.begin(number, job)
             children.send(child.stdin, job)
-            if stored := _answer(child, pace, number):
-                pace.finish(number, job)
-            pace.begin(number, None)
+            if stored := _answer(child, progress, number):
+                progress.finish(number, job)
+            progress.begin(number, None)
             queue.end(job, True, stored, refused=not stored)
     except (EOFError, OSError, ValueError):
         if job and not queue.closed:
             warn("A worker has died. Its batch is done again by the main process.")
-            pace.begin(number, None)
+            progress.begin(number, None)
             queue.end(job, True, False)
 
 
-def work(run: Run, queue: Queue, pace: Pace, hardware: torch.device, between: Callable[[], None]) -> str:
-    """Does every job, with a helper at each desk but the first. Returns how the searches ran."""
-    desk = pace.desks[0]
+def work(run: Run, queue: Queue, progress: RunProgress, hardware: torch.device, between: Callable[[], None]) -> str:
+    """Does every job, with a child at each desk but the first. Returns how the searches ran."""
+    desk = progress.desks[0]
     worker = Worker(run, hardware, lambda share: setattr(desk, "pulse", desk.pulse._replace(share=share)))
     earlier_s = compiling.seconds
 
@@ -122,16 +122,16 @@ def work(run: Run, queue: Queue, pace: Pace, hardware: torch.device, between: Ca
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(compiling.watched(pulse))
-        greeting = len(pace.desks) > 1 and (str(run.path.resolve()), helper.code_digest())
-        for number in range(1, len(pace.desks)):
+        greeting = len(progress.desks) > 1 and (str(run.path.resolve()), worker_process.code_digest())
+        for number in range(1, len(progress.desks)):
             with contextlib.suppress(OSError):  # no more processes are allowed
-                child = stack.enter_context(children.start(helper.__name__))
-                threading.Thread(target=_manage, args=(child, number, greeting, queue, pace), daemon=True).start()
+                child = stack.enter_context(children.start(worker_process.__name__))
+                threading.Thread(target=_manage, args=(child, number, greeting, queue, progress), daemon=True).start()
         stack.callback(queue.close)
-        while job := queue.take(for_helper=False):
-            pace.begin(0, job)
+        while job := queue.take(for_child=False):
+            progress.begin(0, job)
             worker.do(job)
-            pace.finish(0, job)
+            progress.finish(0, job)
             queue.end(job, False, True)
             between()
     return worker.engine.mode

@@ -35,7 +35,7 @@ class _Desk:
         return time.perf_counter() - self.pulse.compile_s
 
 
-class Pace:
+class RunProgress:
     def __init__(self, run: Run, gaps: list[Job], ranks: Ranks, workers: int) -> None:
         self.run, self.ranks, self.desks = run, ranks, [_Desk() for _ in range(workers)]
         self.seconds: dict[str, float] = defaultdict(float)  # by solver, on this rank
