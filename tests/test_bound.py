@@ -117,3 +117,11 @@ def test_a_large_crowd_and_links_too_weak_to_use_get_a_useful_bound():
         alone = dataclasses.replace(hasgpu.draw_scenarios(devices=2, small_cells=1, tasks=1), gain=gain)
         local = cost(alone, hasgpu.solve(alone, "cmt").decision)
         assert 0.99 * local < hasgpu.lower_bound(alone) <= local
+
+
+@pytest.mark.slow
+def test_many_slow_senders_under_noma_are_seen_to_interfere():
+    """Twenty at the macro cell would be far cheaper than the optimum, if their small rates were rounded away."""
+    scenario = space.network(84)
+    found = cost(scenario, hasgpu.solve(scenario, "structured", compile=True).decision)
+    assert 0.8 * found < hasgpu.lower_bound(scenario) <= found

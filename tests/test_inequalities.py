@@ -8,7 +8,7 @@ import pytest
 
 from experiments.wide import space
 from hasgpu.backend import scalar
-from hasgpu.search.bound import device, entries, loads, node, noma, routes, selection, spans, uplink
+from hasgpu.search.bound import device, entries, loads, node, noma, routes, selection, spans, stations, uplink
 from hasgpu.search.bound.ascent import workspace_for
 from hasgpu.search.bound.drop import device_of, lay_out
 from hasgpu.search.bound.multipliers import value_at
@@ -250,3 +250,20 @@ def test_entries_stay_true_as_both_load_multipliers_move(seed):
             loads.narrow(drop, root, node.Ranges(0.0, 1.0, 0.0, 1.0, 8e-9 * chance.random()))
         assert (small.value <= least()).all()
         small.value = np.where(chance.random(20) < 0.5, least(), small.value)  # some are solved again
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_skipping_cases_loses_no_selection(seed):
+    scenario = space.network(seed, devices=8, small_cells=1, tasks=1, access="orthogonal", deadline_s=[0.1, 0.2])
+    drop = readable(lay_out(scenario, 0))
+    root, room = readable(node.roomier(node.root_node(drop, 0.4, 0.5), 1, 5000)), workspace_for(drop).room
+    room.least[:], chance = -math.inf, np.random.default_rng(seed)
+    for _ in range(4):
+        root.assignments.multiplier = drop.devices.alone_j * chance.uniform(0.3, 1, 8)
+        tolerance_j, most_work = 0.01 * drop.devices.alone_j.mean(), root.state[0].work + 1500
+        best, _ = stations.best_selection(
+            drop, root, 1, room, None, stations.Care(tolerance_j, tolerance_j, most_work, most_work)
+        )
+        own = np.flatnonzero(root.cases.station[: root.state[0].cases] == 1)
+        assert best.value == min(0, *(selection.select(drop, root, number, room, math.inf).value for number in own))
+    assert len(own) > 2

@@ -8,6 +8,7 @@ import torch
 from helpers import CPU, ROOT, cost, instance, random_decision, same, uneven, with_radio
 
 import hasgpu
+from experiments.wide import space
 from hasgpu.model import fitness as model
 from hasgpu.model.constraints import require_bounds
 from hasgpu.model.network import to_network
@@ -168,3 +169,21 @@ def test_changes_that_annealing_judges_apart_add_up_to_the_true_cost(radio):
     cost = state.standing.cost.sum(2, keepdim=True)
     torch.testing.assert_close(cost, plans.score(constants, state.plan).cost, rtol=1e-4, atol=0)
     assert (cost < first.standing.cost.sum(2, keepdim=True)).all()
+
+
+@pytest.mark.slow
+def test_structured_finds_two_devices_that_share_a_cell_at_their_deadlines():
+    """One of them must start to compute a little itself as the other joins it."""
+    scenario = space.network(1_000_038)
+    has, structured = (hasgpu.solve(scenario, solver, compile=True).decision for solver in ("has", "structured"))
+    assert cost(scenario, structured) < cost(scenario, has)
+
+
+@pytest.mark.slow
+def test_only_a_drop_that_annealing_changes_much_is_restarted():
+    easy, hard = hasgpu.draw_scenarios(devices=17, small_cells=2, tasks=5), space.network(77)
+    both = hasgpu.solve(hasgpu.Scenario.cat([easy, hard]), "structured", compile=True)
+    cooling = EFFORTS["normal"].most_rounds
+    before, after = both.history["mean_fitness"][:, cooling : cooling + 2].T
+    assert (before != after).tolist() == [False, True]
+    assert same(both.decision[1], hasgpu.solve(hard, "structured", compile=True).decision)
