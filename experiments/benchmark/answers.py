@@ -11,23 +11,15 @@ from collections.abc import Iterable, Iterator
 import hasgpu
 
 
-def _kind(scenario: hasgpu.Scenario) -> tuple[object, ...]:
-    """Each kind compiles code of its own."""
-    servers_are_alike = len(scenario.station_cpu_hz[0, 1:].unique()) <= 1
-    return scenario.tasks, scenario.access, scenario.antennas is None, servers_are_alike, scenario.small_cells == 0
-
-
 def answers(paths: Iterable[str], device: str) -> Iterator[dict[str, float]]:
     """Compiling is left out of the times."""
     for access in ("orthogonal", "noma"):
         for small_cells in (1, 37):  # with more cells than are listed, the bound for crowds goes first
             hasgpu.lower_bound(hasgpu.draw_scenarios(devices=small_cells + 1, small_cells=small_cells, access=access))
-    kinds = set()
     for scenario in map(hasgpu.load_scenario, paths):
-        for _ in range(1 if _kind(scenario) in kinds else 2):
+        for _ in range(2):  # the first may compile
             start = time.perf_counter()
             decision = hasgpu.solve(scenario, "structured", device=device, compile=True).decision
-        kinds.add(_kind(scenario))
         solved = time.perf_counter()
         bound = hasgpu.lower_bound(scenario).item()
         seconds = {"solve_s": solved - start, "bound_s": time.perf_counter() - solved}

@@ -122,6 +122,15 @@ def _round(search: Search, state: State, number: int) -> State:
     return _advanced(search, state._replace(ladder=plans.cheaper(found, state.ladder)), found, found)
 
 
+def _with_lower_penalty(search: Search, excess_j: Tensor, leniency: float) -> Search:
+    """Where deadlines bind, the way to a better plan leads through late ones. `leniency` is from 0 to 1."""
+    network = search.constants.network
+    lowest = (ANNEALING.lowest_penalty * excess_j[..., :1] / network.deadline_s).mean(IOT_DEVICE, keepdim=True)
+    factor = (lowest / network.penalty_per_s).nan_to_num(1).clamp(max=1) ** leniency
+    network = network._replace(penalty_per_s=factor * network.penalty_per_s)
+    return search._replace(constants=search.constants._replace(network=network))
+
+
 def _cooling(search: Search, state: State, _number: int) -> State:
     """Annealing from the ladders' plans and the best one, with selection between its passes.
 
@@ -135,8 +144,10 @@ def _cooling(search: Search, state: State, _number: int) -> State:
     for done in range(effort.annealing_passes):
         search.tell(done / effort.annealing_passes)
         heat = ANNEALING.heat * ANNEALING.cooling ** (done / (effort.annealing_passes - 1))
-        population = operators.anneal(search, population.plan, heat * excess_j)
-        best = plans.cheaper(population, best)
+        leniency = max(1 - done / (ANNEALING.lenient_share * effort.annealing_passes), 0)
+        lenient = _with_lower_penalty(search, excess_j, leniency)
+        population = operators.anneal(lenient, population.plan, heat * excess_j)
+        best = plans.cheaper(search.engine.call(plans.score, search.constants, population.plan), best)
         population = _copies_of_the_best(search, population, survivors)
     cooled = _advanced(search, state, population, best)
     return cooled._replace(promise=RESTARTS.first_promise * (state.best.cost - cooled.best.cost)[..., :1])
@@ -171,7 +182,8 @@ def _effort_for(name: str, devices: int) -> Effort:
     effort = EFFORTS[name]
     fade = effort.fade * min(math.sqrt(ROUNDS.lucky_devices / devices), 1)
     population = effort.population // 2 if devices >= ROUNDS.huge_devices else effort.population
-    return dataclasses.replace(effort, fade=fade, population=population)
+    restarts = effort.most_restarts if devices <= ROUNDS.lucky_devices else 0
+    return dataclasses.replace(effort, fade=fade, population=population, most_restarts=restarts)
 
 
 def _share_done(effort: Effort, passes: float) -> float:
@@ -205,7 +217,6 @@ def structured(
     effort, history = _effort_for(settings.effort, scenario.devices), list[Tensor]()
     constants, reachable = engine.place(_constants(scenario, settings, seed, effort))
     plain_j = _plain_bound(constants.network)
-
     given = _Given(constants, reachable, plain_j)
 
     def searching(own: _Given, number: int) -> Search:

@@ -63,7 +63,7 @@ EFFORTS = {
 @dataclasses.dataclass(frozen=True)
 class Rounds:
     first_promise: float = 0.1  # of the cost above the plain bound, after the first round
-    lucky_devices: int = 100  # with more, luck evens out, and a round without gain says more of the next
+    lucky_devices: int = 100  # with more, luck evens out: a round without gain says more, and no restart is made
     huge_devices: int = 3000  # from here half the individuals do as well, and all of them would overflow the last cache
     ladder_power: float = 2.5  # lambda is an even grid to this power, as most optima give the macro cell little
     jitter: float = 0.5  # the most that a copy of a good plan moves the log-odds of lambda
@@ -115,6 +115,8 @@ class Annealing:
     first_promise: float = 0.03  # of the cost above the plain bound
     heat: float = 0.05  # at first, of a device's mean cost above the plain bound
     cooling: float = 0.02  # the last temperature over the first
+    lowest_penalty: float = 3.0  # at first, for being late by a whole deadline, in the same unit as the heat
+    lenient_share: float = 0.6  # of the passes, over which the penalty rises to the true one
     one_best_in: int = 4  # individuals starts from the best plan
     replaced: float = 0.25  # of the population, after each pass
     fewest_devices: int = 15  # a smaller network gets the steps of this many
