@@ -11,6 +11,7 @@ from yaml import YAMLError
 from hasgpu import InputError
 from hasgpu.settings import CONF_DIR
 from hasgpu.study.config import Study, study_from
+from hasgpu.study.launch import HYDRA_VERSION
 
 
 def from_command_line(schema: type) -> Any:
@@ -27,7 +28,7 @@ def from_command_line(schema: type) -> Any:
 
 def study_with(*overrides: str, output_dir: str) -> Study:
     """As python -m hasgpu.run would make it, for a run in this process."""
-    with initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+    with initialize_config_dir(str(CONF_DIR), **HYDRA_VERSION):
         config = compose("config", list(overrides))
     config.output_dir = output_dir
     values: Any = OmegaConf.to_container(config, resolve=True)

@@ -198,7 +198,9 @@ def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> C
 
     def population(decisions: Decision) -> Float[Tensor, "drop individual"]:
         check_decision(decisions, scenario, population=True)
-        return engine.call(clipped_fitness, network, to_genes(decisions, torch.float32, torch_device))[:, 0, 0]
+        arguments = network, to_genes(decisions, torch.float32, torch_device)
+        found = engine.solve(lambda own: own.call(clipped_fitness, *own.place(arguments)))
+        return found[:, 0, 0].to(torch_device)
 
     return population
 

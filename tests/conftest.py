@@ -38,9 +38,10 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def without_figures(monkeypatch, tmp_path_factory):
     """Figures take most of a small study's time. The commands that a test starts go without them too."""
-    monkeypatch.setattr("hasgpu.reports.figures.save_all", lambda *_: [])
+    monkeypatch.setattr("hasgpu.reports.figures.paint", lambda *_: [])
     (folder := tmp_path_factory.mktemp("site")).joinpath("sitecustomize.py").write_text(
-        "import sys, types\nsys.modules['hasgpu.reports.figures'] = types.SimpleNamespace(save_all=lambda *_: [])"
+        "import contextlib, sys, types\nnone = lambda *_: []\nsys.modules['hasgpu.reports.figures'] ="
+        " types.SimpleNamespace(of_the_sweep=none, of_a_point=none, paint=none, in_our_style=contextlib.nullcontext)"
     )
     monkeypatch.setattr("helpers.PYTHONPATH", os.pathsep.join([str(ROOT), str(folder)]))
 

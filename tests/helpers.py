@@ -17,6 +17,7 @@ from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import SEARCHES
 from hasgpu.settings import CONF_DIR
 from hasgpu.study.config import study_from
+from hasgpu.study.launch import HYDRA_VERSION
 from hasgpu.study.runner import run_study
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -110,7 +111,7 @@ def same(first, second):
 
 
 def study(*overrides):
-    with initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+    with initialize_config_dir(str(CONF_DIR), **HYDRA_VERSION):
         config = compose("config", ["output_dir=run", *overrides])
     return study_from(OmegaConf.to_container(config, resolve=True))
 

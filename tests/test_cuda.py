@@ -1,6 +1,7 @@
 """The CUDA path against a stand-in for the card and its driver, and the `gpu` tests, which need a real one."""
 
 import json
+import os
 import re
 from pathlib import Path
 
@@ -13,8 +14,8 @@ from experiments.gpu_check import building, launches, searches, standin
 from experiments.gpu_check.memory import GPU
 from hasgpu import InputError
 from hasgpu.backend import eager, hardware, layout, streams
+from hasgpu.backend.cuda import card, kernel, nvrtc, selfcheck
 from hasgpu.backend.cuda import engine as cuda
-from hasgpu.backend.cuda import kernel, nvrtc, selfcheck
 from hasgpu.backend.engine import make_engine
 from hasgpu.backend.layout import IOT_DEVICE
 from hasgpu.backend.signature import CompileError
@@ -36,13 +37,14 @@ def test_the_cuda_source_gives_the_cpus_bits_in_every_order_of_threads(caplog):
 @pytest.mark.slow
 def test_small_blocks_and_short_launches_change_nothing(monkeypatch):
     monkeypatch.setattr(kernel, "_VALUES_IN_A_LAUNCH", 3 * kernel._LEAST_VALUES_IN_A_STEP)
-    monkeypatch.setattr(standin._A100, "multi_processor_count", 2)
+    monkeypatch.setattr(standin._H100, "multi_processor_count", 2)
     assert searches.mismatches(SEARCH._replace(most_threads=32), orders=[2]) == []
 
 
 @pytest.mark.parametrize(("drops", "steps", "values"), [(64, 500, 18_000), (4096, 10**5, 100), (1, 500, 10**9)])
-def test_launches_cover_every_step_of_every_drop_once_and_each_is_short(drops, steps, values):
-    pieces = list(kernel.launches(drops, steps, values, multiprocessors=108))
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_launches_cover_every_step_of_every_drop_once_and_each_is_short(drops, steps, values, blocks):
+    pieces = list(kernel.launches(drops, steps, values, 108, blocks))
     assert sum(len(own) * len(its) for own, its in pieces) == drops * steps and len(set(pieces)) == len(pieces)
     for own, its in pieces:
         assert -(-len(own) // 108) * len(its) * values <= max(kernel._VALUES_IN_A_LAUNCH, values)
@@ -69,35 +71,88 @@ def fail(*_):
     raise CompileError("injected")
 
 
+def lose_the_card(driver, patch, at_launch):
+    """As an illegal address does: the launch succeeds, and everything after it fails."""
+    launch = driver.cuLaunchKernel
+
+    def fatal(*arguments):
+        launch(*arguments)
+        driver.memory.is_lost = driver.calls["cuLaunchKernel"] >= at_launch
+
+    patch.setattr(driver, "cuLaunchKernel", fatal)
+
+
 @pytest.mark.parametrize(
-    ("fault", "said", "mode"),
+    ("fault", "said"),
     [
-        ("one bit", "differ from the CPU's", "compiled, checked bit for bit, then eager"),
-        ("launch", "cuLaunchKernel fails with CUDA_ERROR_INVALID_VALUE", "eager"),
-        ("build", "fails: injected", "eager"),
+        ("one bit", "differ from the CPU's"),
+        ("launch", "cuLaunchKernel fails with CUDA_ERROR_INVALID_VALUE"),
+        ("build", "fails: injected"),
+        ("lost in a self-check", "CUDA"),
+        ("lost later", "CUDA"),
     ],
 )
 @pytest.mark.slow
-def test_each_fault_steps_down_is_said_once_and_is_recorded(fault, said, mode, caplog, monkeypatch, without_figures):
-    keys = "device=cuda", "compile=true", "scenario.tasks=1", "search.population=16", "batch_size=2"
+def test_after_each_fault_the_cpu_goes_on_with_the_same_rows(fault, said, caplog, monkeypatch, without_figures):
+    keys = "compile=true", "scenario.tasks=1", "search.population=16", "batch_size=2"
+    expected = rows(run(*keys, "output_dir=cpu") / "results.csv")
     with standin.gpu(spoil=one_bit_wrong if fault == "one bit" else str) as driver, monkeypatch.context() as patch:
         if fault == "launch":
             patch.setattr("experiments.gpu_check.driver._MOST_BLOCKS", 0)
         if fault == "build":
             patch.setattr(nvrtc, "build", fail)
-        path = run(*keys)
+        if fault.startswith("lost"):
+            lose_the_card(driver, patch, at_launch=8 if fault == "lost later" else 1)
+        path = run(*keys, "device=cuda")
         launched = driver.calls["cuLaunchKernel"]
-        assert same(solved("cuda"), solved("cuda", compile=False)) and driver.calls["cuLaunchKernel"] == launched
-    assert caplog.text.count("Going on eagerly") == 1 and said in caplog.text
-    assert json.loads((path / "run.json").read_text())["attempts"][0]["ran"] == mode
-    assert "Going on eagerly" in (path / "report.html").read_text()
+        assert same(solved("auto"), solved("cpu")) and driver.calls["cuLaunchKernel"] == launched
+    assert rows(path / "results.csv") == expected
+    assert caplog.text.count("Going on with the CPU, with the same results") == 1 and said in caplog.text
+    assert "compiled on the CPU" in json.loads((path / "run.json").read_text())["attempts"][0]["ran"]
+
+
+@pytest.mark.slow
+def test_a_self_check_is_repeated_only_for_another_card_or_driver(monkeypatch):
+    def launches_in_a_new_process():
+        cuda.trust_in.cache_clear()
+        card.card_of.cache_clear()
+        before = driver.calls["cuLaunchKernel"]
+        solved("cuda")
+        return driver.calls["cuLaunchKernel"] - before
+
+    with standin.gpu() as driver:
+        assert [launches_in_a_new_process() for _ in range(2)] == [6, 3]
+        driver.version += 10
+        assert [launches_in_a_new_process() for _ in range(2)] == [6, 3]
+        monkeypatch.setattr(standin._H100, "uuid", "another")
+        assert launches_in_a_new_process() == 6
+
+
+@pytest.mark.slow
+def test_the_bound_beside_a_card_needs_no_cpp_compiler(monkeypatch, caplog, without_figures):
+    with standin.gpu():
+        monkeypatch.setattr("hasgpu.backend.cpu.kernel.target", fail)
+        monkeypatch.setattr("hasgpu.backend.cpu.compiler.fault", lambda: "none")
+        monkeypatch.setattr("hasgpu.study.jobs.lower_bound", lambda *_: float(os.getpid()) / 1e9)
+        path = run("device=cuda", "compile=true", "solvers=[cmt]", "lower_bound=true", "workers=3", "batch_size=2")
+    processes = {round(float(row["lower_bound"]) * 1e9) for row in rows(path / "results.csv")}
+    assert len(processes - {os.getpid()}) == 2 and not caplog.text
+
+
+def test_a_rank_takes_the_gpu_of_its_number_or_the_only_one_that_it_sees(monkeypatch):
+    with standin.gpu(), monkeypatch.context() as patch:
+        assert hardware.choose_device("cuda", local_rank=3) == GPU
+        patch.setattr(torch.cuda, "device_count", lambda: 4)
+        assert hardware.choose_device("auto", local_rank=3) == torch.device("cuda", 3)
+        with pytest.raises(InputError, match="cuda:0 to cuda:3"):
+            hardware.choose_device("cuda", local_rank=4)
 
 
 @pytest.mark.slow
 def test_a_run_on_the_card_has_the_rows_of_one_on_the_cpu(without_figures):
-    keys = "compile=true", "scenario.tasks=1", "search.population=16"
+    keys = "compile=true", "scenario.tasks=1", "search.population=16", "+sweep=density", "solvers=[has,hgp,cm]"
     with standin.gpu():
-        path = run(*keys, "device=cuda")
+        path = run(*keys, "device=cuda", "batch_size=3")
     assert rows(path / "results.csv") == rows(run(*keys, "output_dir=cpu") / "results.csv")
     assert json.loads((path / "run.json").read_text())["attempts"][0]["ran"] == "compiled, checked bit for bit"
 
@@ -107,7 +162,7 @@ def test_with_no_cpp_compiler_kernels_are_compared_with_eager_code(monkeypatch, 
     expected = solved("cpu")
     monkeypatch.setattr("hasgpu.backend.cpu.compiler.fault", lambda: "none")
     with standin.gpu():
-        assert same(solved("cuda"), expected) and make_engine(GPU, True).mode == "compiled, checked against eager code"
+        assert same(solved("cuda"), expected) and set(cuda.trust_in(GPU).checks.values()) == {"against eager code"}
     assert not caplog.text
     with standin.gpu(spoil=lambda text: text.replace("op::log1p(", "1.01f * op::log1p(")):
         solved("cuda")
@@ -130,7 +185,7 @@ def test_a_gpu_that_is_wrong_even_eagerly_is_refused_and_lack_of_memory_is_no_fa
         with monkeypatch.context() as patch, pytest.raises(torch.OutOfMemoryError):
             patch.setattr(driver.memory, "_empty", no_memory)
             solved("cuda")
-        assert make_engine(GPU, True).mode == "compiled, checked bit for bit"
+        assert cuda.trust_in(GPU).fault is None
         monkeypatch.setattr(cuda.selfcheck, "disagreement", lambda *_: "injected")
         with pytest.raises(InputError, match="even eagerly: injected. Use device=cpu"):
             solved("cuda", compile=False)
@@ -139,13 +194,17 @@ def test_a_gpu_that_is_wrong_even_eagerly_is_refused_and_lack_of_memory_is_no_fa
 def test_an_index_out_of_range_is_torchs_error_and_no_fault_of_the_card():
     with standin.gpu():
         engine, index = make_engine(GPU, True), torch.zeros(1, 1, 4, 4, dtype=torch.int64)
+
+        def taken(place):
+            arguments = torch.rand(1, 1, 4, 4), IOT_DEVICE, index + place
+            return engine.solve(lambda own: own.fetch(own.call(layout.take, *own.place(arguments))))
+
         for place in (4, 3, 4):  # before and after the kernel has proven itself
-            arguments = engine.place((torch.rand(1, 1, 4, 4), IOT_DEVICE, index + place))
             if place == 3:
-                assert engine.call(layout.take, *arguments).shape == index.shape
+                assert taken(place).shape == index.shape
                 continue
             with pytest.raises(RuntimeError, match="out of bounds"):
-                engine.call(layout.take, *arguments)
+                taken(place)
         assert engine.mode == "compiled, checked bit for bit"
 
 
@@ -154,7 +213,7 @@ def _far_apart(table, row):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 2**31 + 8, 1), (3, 1, 2**30 + 8, 1)], ids=["in a drop", "over drops"])
-def test_arrays_past_two_to_the_31_elements(shape):
+def test_arrays_past_two_to_the_31_elements(shape, monkeypatch):
     """Memory that is never touched costs nothing."""
     rows = torch.arange(shape[IOT_DEVICE] // 2**30 + 1).view(1, 1, -1, 1).expand(shape[0], -1, -1, -1)
     expected = torch.rand(rows.shape)
@@ -165,18 +224,24 @@ def test_arrays_past_two_to_the_31_elements(shape):
             pytest.skip("this system does not give out so much untouched memory")
         table[:, :, 5 :: 2**30] = expected
         engine = make_engine(GPU, True)
-        cuda.trust_in(GPU).proven = type(
-            "Everything", (), {"__contains__": lambda *_: True}
-        )()  # it would copy the table
+        monkeypatch.setattr(engine, "_mismatch", lambda *_: None)  # it would copy the table
         assert torch.equal(engine.call(_far_apart, table, rows.to(GPU)).cpu(), expected)
         assert driver.calls["cuLaunchKernel"] == 1
     assert torch.equal(make_engine(CPU, True).call(_far_apart, table, rows), expected)
 
 
 @pytest.mark.slow
-def test_a_batch_makes_few_launches():
-    counted = launches.count("drops=4", "scenario.tasks=1", "search.population=16")
-    assert counted["kernels"] > 50 and counted["eager"] > 100 and counted.total() < 4000
+def test_a_sweep_fills_the_card_and_seldom_waits_for_it(monkeypatch):
+    monkeypatch.setattr(standin._H100, "multi_processor_count", 8)
+    keys = "drops=4", "scenario.tasks=1", "search.population=16", "solvers=[has,hgp]"
+    counted = launches.count("+sweep=density", *keys)
+    assert counted.blocks_at_once > 8 and counted.waits.total() == 2 * 7 + 1  # each batch, and the card's first test
+
+
+@pytest.mark.slow
+def test_structured_waits_once_in_each_pass():
+    counted = launches.count("drops=4", "scenario.tasks=1", "search.population=16", "solvers=[structured]")
+    assert counted.launches["kernels"] > 50 and counted.launches.total() < 4000 and 5 < counted.waits.total() < 40
 
 
 def test_inexact_instructions_are_found():

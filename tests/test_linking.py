@@ -36,6 +36,7 @@ def loops(name):
 def test_both_ways_give_pythons_bits_also_from_the_cache(as_one, monkeypatch, own_cache):
     if not as_one:
         monkeypatch.setattr(scalar, "AS_A_PART", {})
+        monkeypatch.setattr(scalar, "AS_AN_INLINED_PART", {})
         monkeypatch.setattr(scalar, "AS_A_PROGRAM", {})
     module, values = loops(f"loops_{as_one}"), np.random.default_rng(0).random(9)
     monkeypatch.setitem(sys.modules, module.__name__, module)

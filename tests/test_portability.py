@@ -12,7 +12,7 @@ import torch
 from helpers import ROOT, SHORT, rows, run, same, uneven
 
 import hasgpu
-from hasgpu.backend import cache, kernels
+from hasgpu.backend import cache, forks, kernels
 from hasgpu.backend.cpu import compiler, kernel
 from hasgpu.backend.engine import CompiledForCpu
 from hasgpu.search.settings import SearchSettings
@@ -20,15 +20,16 @@ from hasgpu.search.solvers import run_solver
 
 COMPILED = "compile=true", "scenario.tasks=1", "search.population=16"
 EVERYWHERE = {  # by Python's manual, on Linux, macOS and Windows
-    "os": "O_RDONLY O_WRONLY PathLike cpu_count devnull dup2 environ fstat fsync get_exec_path"
+    "os": "O_RDONLY O_WRONLY PathLike cpu_count devnull dup dup2 _exit environ fstat fsync get_exec_path"
     " getpid listdir name open path utime",
-    "signal": "SIGINT SIGTERM signal",
+    "signal": "SIGINT SIGTERM signal strsignal",
 }
 NOT_EVERYWHERE = ["os.memfd_create", "os.sched_getaffinity", "os.getuid"]
+BEHIND_OS_FORK = ROOT / "hasgpu/backend/forks.py"
 
 
 def test_every_call_to_the_system_is_on_all_of_them_or_has_a_test_below():
-    trees = [ast.parse(path.read_text()) for path in ROOT.glob("hasgpu/**/*.py")]
+    trees = [ast.parse(path.read_text()) for path in ROOT.glob("hasgpu/**/*.py") if path != BEHIND_OS_FORK]
     nodes = [node for tree in trees for node in ast.walk(tree)]
     used = {
         f"{n.value.id}.{n.attr}"
@@ -79,6 +80,15 @@ def test_a_compiled_run_has_the_same_rows_without(missing, monkeypatch, without_
     assert rows(path / "results.csv") == expected and not caplog.text
     assert '"ran": "compiled"' in (path / "run.json").read_text()
     assert f'"compiler": "{compiler.chosen().name}"' in (path / "run.json").read_text()
+
+
+@pytest.mark.slow
+def test_without_fork_workers_are_spawned_and_the_report_is_whole(monkeypatch, caplog):
+    expected = rows(run("output_dir=forked", "workers=2") / "results.csv")
+    monkeypatch.setattr(forks, "os", Without(os, "fork"))
+    assert rows(run("workers=2") / "results.csv") == expected and not caplog.text
+    figures = [{path.name: path.read_bytes() for path in Path(each, "figures").iterdir()} for each in ("forked", "run")]
+    assert figures[0] == figures[1] and "cost.pdf" in figures[0]
 
 
 def test_where_the_temporary_folder_runs_no_code_the_cache_folder_does(monkeypatch):

@@ -148,7 +148,7 @@ def test_a_bound_that_has_lost_digits_is_still_the_bound(rounded):
 @pytest.fixture(scope="module")
 def two_points(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hasgpu.reports.figures.save_all", lambda *_: [])
+        patch.setattr("hasgpu.reports.figures.paint", lambda *_: [])
         path = tmp_path_factory.mktemp("scored") / "run"
         return run("+sweep={scenario:{max_power_dbm:[23,24]}}", "solvers=[cmt]", f"output_dir='{path}'")
 

@@ -1,6 +1,7 @@
 """Workers, what they may use, and what they show."""
 
 import contextlib
+import dataclasses
 import errno
 import json
 import signal
@@ -9,18 +10,23 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import CPU, ROOT, SMALL, command, rows, run, start
+from helpers import CPU, ROOT, SMALL, command, rows, run, start, study
 
 import hasgpu
+from experiments.gpu_check import standin
+from experiments.gpu_check.memory import GPU
 from hasgpu import InputError
-from hasgpu.backend import locks, resources
+from hasgpu.backend import forks, locks, resources
 from hasgpu.reports import progress
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.search import budget
-from hasgpu.study import folder, pool, worker_process
+from hasgpu.study import folder, jobs, planning, worker_process
 from hasgpu.study.batches import Job
+from hasgpu.study.planning import Plan
 from hasgpu.study.progress import Pulse, RunProgress
+from hasgpu.study.queue import Queue
 from hasgpu.study.ranks import Ranks
+from hasgpu.study.sources import read_sources
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -78,12 +84,93 @@ def test_no_worker_outlives_its_parent():
         assert children[0].status() == psutil.STATUS_ZOMBIE or not psutil.wait_procs(children, 5)[1]
 
 
-def test_beside_a_gpu_children_take_the_bounds_alone():
-    jobs = [Job(0, solver, n, n + 1) for n in range(2) for solver in ("lower_bound", "has")]
-    queue = pool.Queue(iter(jobs), beside_the_gpu={"lower_bound"}, shared_with_ranks=False)
-    assert (queue.take(False), queue.take(True)) == (jobs[1], jobs[0])
-    queue.end(jobs[1], False, True)
-    assert (queue.take(False), queue.take(True)) == (jobs[3], jobs[2])
+def planned(*overrides, hardware=CPU):
+    """The folder of a small run, which has then asked for more."""
+    stored = dataclasses.replace(folder.open_run(run("solvers=[cm-1]", "drops=1")), study=study(*overrides))
+    stored.sources, stored.compiled = read_sources(stored.study.points, stored.study.run.drops), True
+    return stored, planning.make(stored, hardware, Ranks())
+
+
+def test_beside_a_gpu_the_bounds_are_small_and_do_not_wait_for_the_card(monkeypatch):
+    monkeypatch.setattr(resources, "cores", lambda: 16)
+    monkeypatch.setattr(resources, "free_bytes", lambda _: 10**11)
+    with standin.gpu():
+        stored, plan = planned("+sweep=density", hardware=GPU)
+    assert (plan.workers, plan.feeders) == (16, 8) and set(plan.solvers) - set(plan.on_the_card) == {"lower_bound"}
+    bounds = list(plan.jobs_of("lower_bound"))
+    assert len(bounds) > 4 * 15 and [job.point for job in bounds] == sorted((job.point for job in bounds), reverse=True)
+    queue = Queue({name: plan.jobs_of(name) for name in plan.solvers}, RunProgress(stored, plan, Ranks(), id).reached_s)
+    assert list(iter(lambda: queue.take(["lower_bound"], ()), None)) == bounds
+
+
+@pytest.mark.parametrize(
+    ("overrides", "hardware", "workers"),
+    [
+        (["solvers=[has]", "lower_bound=false", "drops=1"], CPU, 1),
+        (["solvers=[has]", "lower_bound=false", "drops=3", "batch_size=1"], CPU, 3),
+        (["lower_bound=false"], GPU, 1),
+        (["drops=2", "batch_size=1"], GPU, 3),
+    ],
+)
+def test_no_worker_is_started_that_gets_no_work(overrides, hardware, workers):
+    with standin.gpu():
+        assert planned("workers=16", *overrides, hardware=hardware)[1].workers == workers
+
+
+def test_all_solvers_advance_together():
+    stored, plan = planned("drops=1000", "workers=1", "solvers=[has,cmt]")
+    queue = Queue({name: plan.jobs_of(name) for name in plan.solvers}, RunProgress(stored, plan, Ranks(), id).reached_s)
+    reached = dict.fromkeys(plan.solvers, 0)
+    while job := queue.take(plan.solvers, ()):
+        assert job.start == reached[job.solver] == min(reached.values())
+        reached[job.solver] = job.stop
+        queue.end(job, is_stored=True)
+    assert set(reached.values()) == {1000}
+
+
+@pytest.mark.parametrize("how", ["forked", "spawned"])
+@pytest.mark.slow
+def test_a_worker_that_fails_to_start_is_a_warning_with_its_cause(how, monkeypatch, caplog):
+    expected, parent = rows(run("output_dir=alone") / "results.csv"), psutil.Process().pid
+    if how == "forked":
+        monkeypatch.setattr(worker_process, "Progress", None)
+    else:
+        monkeypatch.setattr("hasgpu.backend.forks.can_fork", lambda: False)
+        monkeypatch.setattr(worker_process, "code_digest", lambda: parent)
+    assert rows(run("workers=2") / "results.csv") == expected
+    cause = "AttributeError: 'NoneType'" if how == "forked" else "RuntimeError: the files of hasgpu differ"
+    assert f"A worker has failed to start ({cause}" in caplog.text
+
+
+def test_the_report_of_a_finished_point_is_made_while_solving_goes_on(monkeypatch):
+    do, first = jobs.Worker.do, Path("run/tensorboard/6_devices=35/cmt")
+
+    def slowly(worker, job):
+        deadline = time.monotonic() + 120
+        while job.point == 0 and not first.exists():
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+        do(worker, job)
+
+    monkeypatch.setattr(jobs.Worker, "do", slowly)
+    assert len(list(run("+sweep=density", "solvers=[cmt]", "workers=2").glob("tensorboard/*/cmt/events*"))) == 7
+
+
+def test_forks_share_the_work_and_the_parent_does_what_they_leave():
+    parent = psutil.Process().pid
+
+    def first():
+        while not Path("begun").exists():
+            time.sleep(0.01)
+        return "first"
+
+    def deadly():
+        if psutil.Process().pid != parent:
+            Path("begun").touch()
+            psutil.Process().kill()
+        return "again"
+
+    assert forks.side_by_side([first, deadly, lambda: 3], cores=2) == ["first", "again", 3]
 
 
 @pytest.mark.parametrize(
@@ -130,13 +217,27 @@ def test_the_memory_budget_counts_every_worker(monkeypatch, caplog):
 def test_the_time_left_leaves_compiling_out(monkeypatch):
     now, stored = [0.0], folder.open_run(run())
     monkeypatch.setattr("hasgpu.study.progress.time.perf_counter", lambda: now[0])
-    progress, first = RunProgress(stored, [Job(0, "has", 0, 4)], Ranks(), 1), Job(0, "has", 0, 1)
-    progress.begin(0, first)
-    progress.desks[0].pulse = Pulse(0, 0, "genetic.step")
+    progress, first = RunProgress(stored, Plan([Job(0, "has", 0, 4)], [], 1, [], 1), Ranks(), id), Job(0, "has", 0, 1)
+    progress.begin(desk := progress.new_desk(), first)
+    desk.pulse = Pulse(0, 0, "genetic.step")
     assert progress.status() == Status(0, None, "compiling genetic.step")
-    now[0], progress.desks[0].pulse = 105, Pulse(0, 100, "")
-    progress.finish(0, first)
+    now[0], desk.pulse = 105, Pulse(0, 100, "")
+    progress.end(desk, first, is_stored=True)
     assert progress.status()[:2] == pytest.approx((0.25, 15))
+
+
+@pytest.mark.parametrize(("bound_s", "left_s"), [(1, 3 * 10 / 2), (300, 15 + (3 * 300 - 15 * 15) / 16)])
+def test_beside_a_gpu_the_time_left_is_not_divided_among_workers_that_do_not_search(monkeypatch, bound_s, left_s):
+    now, stored = [0.0], folder.open_run(run())
+    monkeypatch.setattr("hasgpu.study.progress.time.perf_counter", lambda: now[0])
+    plan = Plan([Job(0, "has", 0, 4), Job(0, "lower_bound", 0, 4)], [], workers=16, on_the_card=["has"], feeders=2)
+    progress = RunProgress(stored, plan, Ranks(), id)
+    for solver, seconds in (("has", 10), ("lower_bound", bound_s)):
+        assert progress.status().left_s is None
+        progress.begin(desk := progress.new_desk(), job := Job(0, solver, 0, 1))
+        now[0] += seconds
+        progress.end(desk, job, is_stored=True)
+    assert progress.status().left_s == pytest.approx(left_s)
 
 
 def test_a_log_file_gets_lines_while_nothing_finishes(monkeypatch, capsys):

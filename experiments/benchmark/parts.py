@@ -10,7 +10,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import matplotlib.style
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
@@ -19,8 +18,7 @@ from tabulate import tabulate
 import hasgpu
 from experiments.benchmark.contenders import WARM_UP, Contender, Process, evaluations
 from experiments.benchmark.guard import require_below
-from hasgpu.reports import style
-from hasgpu.reports.painters import Painters
+from hasgpu.reports import painting, style
 
 log = logging.getLogger("hasgpu.benchmark")
 
@@ -36,6 +34,7 @@ class Options:
             "fairness",
             "compiling",
             "card",
+            "sweep",
             "growth",
             "radios",
             "quality",
@@ -49,7 +48,7 @@ class Options:
     drops: int = 16
     iterations: int = 200  # of each phase of HAS; all others get as many evaluations
     repeats: int = 3
-    commit: str = "452d705"  # that the parts `against` and `wide` install and run side by side
+    commit: str = "84ca364"  # that the parts `against` and `wide` install and run side by side
     fresh_drops: int = 4  # of each regime, beside its instances
     networks: int = 40  # of the wide space
     seeds: str = "figures"  # of those networks; tune on "tuning" alone
@@ -90,17 +89,17 @@ def race(contenders: list[Contender], options: Options, name: str, shorter: tupl
 def _plot_cost_against_time(runs: pd.DataFrame, bound: float, folder: Path) -> None:
     runs = runs[(runs["stage"] != "start") & runs["cost"].notna()]
     medians = runs.groupby(["name", "iterations"], sort=False)[["seconds", "drops", "cost"]].median().reset_index()
-    with matplotlib.style.context(["default", style.RC]):
+    with painting.in_our_style():
         figure = Figure((8, 4), layout="constrained")
         axes = figure.add_subplot(xlabel="Time for each drop (s)", ylabel="Mean cost (J)")
-        for (name, own), marker in zip(medians.groupby("name", sort=False), "ohsD^v*P", strict=False):
+        for (name, own), marker in zip(medians.groupby("name", sort=False), "ohsD^v*PX", strict=False):
             axes.plot(own["seconds"] / own["drops"], own["cost"], marker=marker, markerfacecolor="white", label=name)
         axes.axhline(bound, color="black", linewidth=0.9, linestyle=":", label="lower bound")
         style.log_scale_if_wide(axes, pd.concat([medians["cost"], pd.Series([bound])]))
         style.log_scale_if_wide(axes, medians["seconds"] / medians["drops"], "x")
         axes.grid()
         figure.legend(loc="outside right center")
-        style.save(folder, [("cost_vs_time", "", figure)], Painters(cores=1))
+        painting.paint(folder, lambda: [("cost_vs_time", "", figure)])
 
 
 def peers(options: Options) -> str:
@@ -110,6 +109,7 @@ def peers(options: Options) -> str:
         ("hgp", "hgp", {}),
         ("structured", "structured", {}),
         ("fitness alone", "fitness", {}),
+        ("evosax PSO", "evosax", {}),
         ("EvoX PSO, traced fitness", "evox", {"inlined": True}),
         ("EvoX PSO, our kernel", "evox", {"inlined": False}),
         ("EvoTorch GA", "evotorch", {}),

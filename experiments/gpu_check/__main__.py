@@ -89,8 +89,9 @@ def _main() -> None:
     counts.append(f"{len(searches.FAULTS) - len(missed)} of {len(searches.FAULTS)} planted faults caught")
     if not short:
         counted = launches.count("+sweep=density")
-        print(f"Launches in the density sweep: {dict(counted)}")
-        counts.append(f"{counted.total()} launches in the density sweep")
+        print(f"In the density sweep, launches: {dict(counted.launches)}; waits: {dict(counted.waits)}")
+        counts.append(f"in the density sweep {counted.launches.total()} launches and {counted.waits.total()} waits")
+        counts.append(f"{counted.blocks_at_once} blocks of has and hgp at once")
     print(*faults, *missed, f"{'; '.join(counts)}; {len(faults + missed)} faults", sep="\n")
     sys.exit(1 if faults or missed else 0)
 

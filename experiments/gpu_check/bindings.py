@@ -15,6 +15,7 @@ _INT, _UINT, _POINTER = ctypes.c_int, ctypes.c_uint, ctypes.c_size_t
 # As in cuda.h: the type of the result, which goes to a first argument, and those of the other arguments.
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "cuInit": (None, [_UINT]),
+    "cuDriverGetVersion": (_INT, []),
     "cuDeviceGet": (_INT, [_INT]),
     "cuDevicePrimaryCtxRetain": (_POINTER, [_INT]),
     "cuCtxPushCurrent": (None, [_POINTER]),

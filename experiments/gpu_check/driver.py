@@ -13,6 +13,9 @@ MAX_THREADS_PER_BLOCK = 0  # the function attribute
 _LEGACY_STREAM = 1
 _MOST_BLOCKS, _MOST_PARAMETER_BYTES = 2**31 - 1, 4096
 _WORD = 8  # bytes
+_VERSION = 13_000
+_REGISTERS, _MOST_OF_A_THREAD = 65_536, 128  # of a multiprocessor; and what `make gpu-check` finds no kernel to pass
+_STEPS_OF_HAS = ("// genetic.step", "// swarm.step")
 
 
 class Refused(Exception):
@@ -25,10 +28,15 @@ def _require(holds: object, what: str) -> None:
 
 
 class Driver:
-    def __init__(self, memory: CardMemory, source_of: Callable[[bytes], str]) -> None:
+    def __init__(self, memory: CardMemory, source_of: Callable[[bytes], str], multiprocessors: int) -> None:
         """`source_of` gives the CUDA that an image was built from."""
         self.memory, self._source_of = memory, source_of
-        self.stream, self.most_threads = 0, 1024  # torch's current one; what this card allows a block
+        self.multiprocessors, self.most_threads = multiprocessors, 1024  # the second is what this card allows a block
+        self.version = _VERSION
+        self.most_blocks_at_once = 0  # of the steps of has and hgp
+        self._unawaited: dict[int, tuple[int, int]] = {}  # by stream: the blocks and threads of its last such launch
+        self._one_at_a_time = threading.RLock()
+        memory.after_a_wait = lambda: self._awaited(self.stream)
         self.order = 0  # of the threads between barriers, as host.h has it
         self.calls: Counter[str] = Counter()
         self.refusals: list[str] = []
@@ -41,6 +49,26 @@ class Driver:
         """Each thread has a stack of them."""
         stack: list[int] = vars(self._thread).setdefault("contexts", [])
         return stack
+
+    @property
+    def stream(self) -> int:
+        """torch's current one, which each thread sets for itself."""
+        return int(getattr(self._thread, "stream", 0))
+
+    @stream.setter
+    def stream(self, handle: int) -> None:
+        self._thread.stream = handle
+
+    def _awaited(self, stream: int) -> None:
+        with self._one_at_a_time:
+            self._unawaited.pop(stream, None)
+
+    def _count_blocks(self, blocks: int, threads: int) -> None:
+        """Launches on different streams can run at once until the host waits for them, as far as registers go."""
+        self._unawaited[self.stream] = blocks, threads
+        launched, sizes = zip(*self._unawaited.values(), strict=True)
+        fitting = self.multiprocessors * (_REGISTERS // _MOST_OF_A_THREAD // max(sizes))
+        self.most_blocks_at_once = max(self.most_blocks_at_once, min(sum(launched), fitting))
 
     def _require_context(self) -> None:
         _require(self._contexts[-1:] == [CONTEXT], "torch's context is not current")
@@ -55,8 +83,13 @@ class Driver:
 
     def call(self, name: str, *arguments: object) -> tuple[bool, int | None]:
         """Whether it succeeded, and its result."""
+        with self._one_at_a_time:
+            return self._call(name, *arguments)
+
+    def _call(self, name: str, *arguments: object) -> tuple[bool, int | None]:
         self.calls[name] += 1
         try:
+            _require(not self.memory.is_lost, "an illegal address has ended all work in this context")
             _require(self._is_initialised or name == "cuInit", "cuInit has not been called")
             return True, getattr(self, name)(*arguments)
         except Refused as error:
@@ -66,6 +99,9 @@ class Driver:
     def cuInit(self, flags: int) -> None:
         _require(flags == 0, "the flags must be 0")
         self._is_initialised = True
+
+    def cuDriverGetVersion(self) -> int:
+        return self.version
 
     def cuDeviceGet(self, ordinal: int) -> int:
         _require(ordinal == 0, "there is one card")
@@ -99,6 +135,7 @@ class Driver:
     def cuStreamSynchronize(self, stream: int) -> None:
         self._require_context()
         self._require_stream(stream)
+        self._awaited(self.stream)
 
     def _require_memory(self, kernel: EmulatedKernel, parameter: int, blocks: int) -> None:
         """By the layout of Launch in gpu.h."""
@@ -124,6 +161,8 @@ class Driver:
         parameter = ctypes.c_int64.from_address(parameters).value
         self._require_memory(kernel, parameter, blocks)
         self.largest_block = max(self.largest_block, threads)
+        if kernel.source.startswith(_STEPS_OF_HAS):
+            self._count_blocks(blocks, threads)
         if self.runs_kernels:
             _require(kernel.launch(parameter, blocks, threads, self.order), "some threads miss a barrier")
         _require(self.memory.guards_are_whole(), "the kernel wrote outside a tensor")

@@ -14,6 +14,7 @@ _HOST = Path(__file__).with_name("host.h").read_text(encoding="utf-8")
 
 class EmulatedKernel:
     def __init__(self, source: str) -> None:
+        self.source = source
         headers, chosen = cpu.HEADERS | cuda.HEADERS | {"kernel.cu": source}, compiler.chosen()
         key = hashlib.sha256(repr((_HOST, headers, chosen.identity)).encode()).hexdigest()[:40]
         self._library = compiler.load(cache.fetch(key, lambda: chosen.build(_HOST, headers, "-O1")))

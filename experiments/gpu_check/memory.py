@@ -1,10 +1,14 @@
 """Tensors that claim to lie on a GPU and lie in main memory, so that the whole product can run with device=cuda.
 
-As on a GPU, they do not mix with the CPU's. Each operation on them counts as the launches that it would be.
+As on a GPU, they do not mix with the CPU's. Each operation on them counts as the launches that it would be, and
+as a wait if the host would have to wait for the stream.
 """
 
+import contextlib
+import threading
 import weakref
 from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -20,12 +24,16 @@ _MOST_FILLED = 2**30  # bytes; larger memory stays untouched, so that it costs n
 _COMPOSITE = {"sort": 8, "argsort": 8, "nonzero": 4, "pad": 2, "repeat_interleave": 4}  # a generous count of launches
 _COPIES = ("to", "cpu", "cuda", "copy_", "__setitem__", "__getitem__")  # which may take tensors of the CPU too
 _CLAIMS = {"device": GPU, "is_cuda": True, "is_cpu": False}
-_READS = ("item", "tolist", "__bool__", "__int__", "__float__")
+_READS = ("item", "tolist", "__bool__", "__int__", "__float__", "__index__")
+_SIZED_BY_VALUES = ("nonzero", "unique", "masked_select")
+_FROM_NUMBERS = ("tensor", "as_tensor", "new_tensor")
 
 
-def _tensors(tree: Any) -> list[Tensor]:
+def tensors_among(tree: Any) -> list[Tensor]:
     if isinstance(tree, tuple | list | dict):
-        return [each for branch in (tree.values() if isinstance(tree, dict) else tree) for each in _tensors(branch)]
+        return [
+            each for branch in (tree.values() if isinstance(tree, dict) else tree) for each in tensors_among(branch)
+        ]
     return [tree] if isinstance(tree, Tensor) else []
 
 
@@ -37,9 +45,21 @@ class CardMemory(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.launches: Counter[str] = Counter()
-        self.is_paused = False  # for work that a real card would do inside a kernel
+        self.waits: Counter[str] = Counter()
+        self.after_a_wait: Callable[[], None] = lambda: None
+        self.is_lost = False  # as after an illegal address
+        self._thread, self._pinned = threading.local(), weakref.WeakValueDictionary[int, Tensor]()
         self._storages: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # on the card, by id
         self._guards: list[Any] = []  # as NumPy arrays, whose operations are no launches
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """For work that a real card would do inside a kernel."""
+        self._thread.is_paused = True
+        try:
+            yield
+        finally:
+            self._thread.is_paused = False
 
     def _adopt(self, values: Tensor) -> None:
         self._storages[id(values.untyped_storage())] = values.untyped_storage()
@@ -49,7 +69,8 @@ class CardMemory(TorchFunctionMode):
 
     def allocations(self) -> list[range]:
         """The addresses of each that is alive."""
-        return [range(each.data_ptr(), each.data_ptr() + each.nbytes()) for each in self._storages.values()]
+        alive = [each for reference in self._storages.valuerefs() if (each := reference()) is not None]
+        return [range(each.data_ptr(), each.data_ptr() + each.nbytes()) for each in alive]
 
     def guards_are_whole(self) -> bool:
         """Around all that torch.empty has given out since the last call."""
@@ -79,17 +100,29 @@ class CardMemory(TorchFunctionMode):
         elif writes_in_place or (made_a_tensor and "empty" not in name):
             self.launches["eager"] += _COMPOSITE.get(name, 1)
 
+    def _waits(self, name: str, given: list[Tensor], options: dict[str, Any], is_copy: bool) -> bool:
+        if is_copy:
+            return not (options.get("non_blocking") and id(given[0]) in self._pinned)
+        if name in ("__getitem__", "__setitem__"):
+            return any(each.dtype == torch.bool or not self._is_on_the_card(each) for each in given[1:2])
+        return name in (*_READS, *_SIZED_BY_VALUES, *_FROM_NUMBERS)
+
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         options, name = dict(options or {}), function.__name__
-        if self.is_paused:
+        if getattr(self._thread, "is_paused", False):
             return function(*arguments, **options)
-        given, devices = _tensors((arguments, options)), [*arguments, options.get("device")]
+        if name == "pin_memory":
+            pinned = arguments[0].clone()
+            return self._pinned.setdefault(id(pinned), pinned)
+        given, devices = tensors_among((arguments, options)), [*arguments, options.get("device")]
         from_the_card = any(map(self._is_on_the_card, given))
         to_the_card = name == "cuda" or any(_names(each, "cuda") for each in devices)
         if not (from_the_card or to_the_card) or function is torch.device:
             return function(*arguments, **options)
         if name == "__get__":
             return _CLAIMS.get(function.__self__.__name__, function(*arguments))
+        if self.is_lost:
+            raise RuntimeError("CUDA error: an illegal memory access was encountered")
         if getattr(function, "__module__", None) == layout.__name__:
             with self:  # a primitive is several of torch's operations
                 return function.__wrapped__(*arguments, **options)
@@ -103,8 +136,11 @@ class CardMemory(TorchFunctionMode):
         to_the_host = name == "cpu" or any(_names(each, "cpu") for each in devices)
         is_copy = to_the_host if from_the_card else bool(given)
         result = result.clone() if is_copy else result
-        new = [values for values in _tensors(result) if not self._is_on_the_card(values)]
+        new = [values for values in tensors_among(result) if not self._is_on_the_card(values)]
         for values in () if to_the_host else new:
             self._adopt(values)
         self._count(name, is_copy, bool(new))
+        if self._waits(name, given, options, is_copy):
+            self.waits[name] += 1
+            self.after_a_wait()
         return result

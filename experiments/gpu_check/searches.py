@@ -30,20 +30,20 @@ def quietly() -> None:
     torch.set_num_threads(1)
 
 
-def _solved(search: Search, device: str) -> tuple[Any, ...]:
+def solved(search: Search, device: str) -> tuple[Any, ...]:
     solution = hasgpu.solve(search.scenario, search.solver, device=device, compile=True, **search.keys)
     return *vars(solution.decision).values(), solution.history["best_fitness"]
 
 
 def mismatches(search: Search, orders: Sequence[int] = ORDERS, **machine: Any) -> list[str]:
     """One for each order in which the card's answer is not the CPU's. `machine` are the options of standin.gpu."""
-    expected, found = _solved(search, "cpu"), []
+    expected, found = solved(search, "cpu"), []
     with standin.gpu(**machine) as driver:
         driver.most_threads = search.most_threads
         for order in orders:
             driver.order, driver.stream = order, _STREAM * (order % 2)
             launched = driver.calls["cuLaunchKernel"]
-            difference = selfcheck.difference(_solved(search, "cuda"), expected)
+            difference = selfcheck.difference(solved(search, "cuda"), expected)
             idle = "no kernel was launched" if driver.calls["cuLaunchKernel"] == launched else None
             if fault := next(iter(driver.refusals), None) or engine.trust_in(GPU).fault or difference or idle:
                 found.append(f"{search.solver}, {search.name}, order {order}: {fault}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import types
 import uuid
 from collections.abc import Callable, Iterator
@@ -16,7 +17,8 @@ from experiments.gpu_check.memory import CardMemory
 from hasgpu.backend import kernels
 from hasgpu.backend.cuda import card, engine, kernel, nvrtc
 
-_A100 = types.SimpleNamespace(name="a stand-in for an A100", major=8, minor=0, multi_processor_count=108)
+_H100 = types.SimpleNamespace(name="a stand-in for an H100", major=9, minor=0, multi_processor_count=132, uuid="0")
+_FIRST_STREAM = 0x100
 _libcuda = functools.cache(bindings.Libcuda)
 
 
@@ -24,17 +26,27 @@ def _torch_answers(driver: Driver) -> dict[str, Any]:
     answers = {
         "is_available": True,
         "device_count": 1,
-        "get_device_properties": _A100,
-        "get_device_capability": (_A100.major, _A100.minor),
-        "get_device_name": _A100.name,
-        "get_arch_list": ["sm_75", "sm_80"],
+        "get_device_properties": _H100,
+        "get_device_capability": (_H100.major, _H100.minor),
+        "get_device_name": _H100.name,
+        "get_arch_list": ["sm_75", "sm_80", "sm_90"],
         "mem_get_info": (2**33, 2**33),
         "memory_reserved": 0,
         "memory_allocated": 0,
         "set_device": None,
     }
-    functions = {name: lambda *_, answer=answer: answer for name, answer in answers.items()}
-    return functions | {"current_stream": lambda *_: types.SimpleNamespace(cuda_stream=driver.stream)}
+    handles = itertools.count(_FIRST_STREAM)
+
+    def set_stream(stream: Any) -> None:
+        """A feeder's first act. torch's modes are each thread's own, so here it gets the card's memory too."""
+        driver.stream = stream.cuda_stream
+        driver.memory.__enter__()
+
+    return {name: lambda *_, answer=answer: answer for name, answer in answers.items()} | {
+        "current_stream": lambda *_: types.SimpleNamespace(cuda_stream=driver.stream),
+        "Stream": lambda *_: types.SimpleNamespace(cuda_stream=next(handles)),
+        "set_stream": set_stream,
+    }
 
 
 @contextlib.contextmanager
@@ -44,7 +56,7 @@ def gpu(with_nvidias_libraries: bool = False, spoil: Callable[[str], str] = str)
     `spoil` changes the CUDA before it runs, to show that a check can fail.
     """
     sources, build = dict[bytes, str](), nvrtc.build
-    driver = Driver(CardMemory(), lambda image: spoil(sources[image]))
+    driver = Driver(CardMemory(), lambda image: spoil(sources[image]), _H100.multi_processor_count)
 
     def built(source: str, *others: Any) -> nvrtc.Built:
         found = build(source, *others) if with_nvidias_libraries else nvrtc.Built(source.encode(), "")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from hasgpu.backend.cancelling import checkpoint
 from hasgpu.backend.layout import leaves_of, map_tensors, tensors_in, with_tensors
 
 
@@ -58,6 +59,7 @@ def run(call: Call) -> Any:
         return call.function(*call.arguments)
     (state, constants), history = call.arguments, None
     for step in range(call.steps):
+        checkpoint()
         state, metrics = call.function(state, constants)
         if metrics is not None:
             history = metrics.new_empty(call.steps, *metrics.shape) if history is None else history

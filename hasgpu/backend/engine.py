@@ -1,8 +1,7 @@
 """Runs pure functions and search loops, as fast as the hardware allows."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -20,6 +19,7 @@ from hasgpu.messages import warn
 CPU = torch.device("cpu")
 State = TypeVar("State")
 Result = TypeVar("Result")
+Rehearse = Callable[["Engine"], object]
 InPlace = tuple[Callable[[int], None], Tensor]
 
 
@@ -27,6 +27,7 @@ class Engine:
     """Where and how a solver runs. This one runs eagerly."""
 
     compiles = False
+    skips_rare_work = False  # that few drops need: a rehearsal may, so that it is not compiled in vain
 
     def __init__(self, hardware: torch.device) -> None:
         self.hardware = hardware
@@ -38,9 +39,13 @@ class Engine:
         return "eager"
 
     def place(self, tree: Tree) -> Tree:
-        """On the hardware. Constants are made beside the scenario and moved, as each operation is a launch there."""
+        """On the hardware. Constants are made on the host and moved, as each operation is a launch on a card."""
         placed: Tree = map_tensors(lambda values: values.to(self.hardware), tree)
         return placed
+
+    def fetch(self, tree: Tree) -> Tree:
+        """On the host. Here alone a solver waits for a card, so it fetches all that it needs at once."""
+        return tree
 
     def _run(self, call: Call) -> Any:
         return eager.run(call)
@@ -72,23 +77,26 @@ class Engine:
 
         return compute, results
 
-    @contextlib.contextmanager
-    def solving(self, rehearse: Callable[["Engine"], object]) -> Iterator[None]:
-        """If anything must be compiled, `rehearse` shows all that the solver will call, to be compiled side by side."""
-        yield
+    def solve(self, search: Callable[["Engine"], Result], rehearse: Rehearse | None = None) -> Result:
+        """`search` places its tensors and fetches its results. If a card fails, it begins again on the CPU.
+
+        If anything must be compiled, `rehearse` shows all that the search will call, to be compiled side by side.
+        """
+        return search(self)
 
 
 class Rehearsal(Engine):
     """Notes each call. It runs one step, and only once for the same shapes, so its results mean nothing."""
 
-    def __init__(self) -> None:
+    def __init__(self, skips_rare_work: bool = False) -> None:
         super().__init__(CPU)
+        self.skips_rare_work = skips_rare_work
         self.calls: dict[Signature, Call] = {}
         self._results: dict[object, Any] = {}
 
     @classmethod
-    def of(cls, solve: Callable[[Engine], object]) -> dict[Signature, Call]:
-        rehearsal = cls()
+    def of(cls, solve: Rehearse, skips_rare_work: bool = False) -> dict[Signature, Call]:
+        rehearsal = cls(skips_rare_work)
         solve(rehearsal)
         return rehearsal.calls
 
@@ -104,9 +112,8 @@ class CompiledEngine(Engine):
 
     compiles = True
 
-    def __init__(self, hardware: torch.device, target: Target) -> None:
+    def __init__(self, hardware: torch.device) -> None:
         super().__init__(hardware)
-        self.kernels = Kernels(target)
         self._not_compiled: set[str] = set()
         self._ready: dict[object, Callable[[Call], Any]] = {}  # by the shapes of a call
 
@@ -114,10 +121,24 @@ class CompiledEngine(Engine):
     def mode(self) -> str:
         return "compiled" + (f", but for {', '.join(sorted(self._not_compiled))}" if self._not_compiled else "")
 
-    @contextlib.contextmanager
-    def solving(self, rehearse: Callable[[Engine], object]) -> Iterator[None]:
-        self.kernels.upcoming = functools.cache(lambda: list(Rehearsal.of(rehearse)))
-        yield
+    def _target(self) -> Target:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        """On first use, so that an engine which is given no search needs no compiler."""
+        return Kernels(self._target())
+
+    def solve(self, search: Callable[[Engine], Result], rehearse: Rehearse | None = None) -> Result:
+        @functools.cache
+        def rehearsed(skips_rare_work: bool) -> list[Signature]:
+            return list(Rehearsal.of(rehearse, skips_rare_work)) if rehearse else []
+
+        def upcoming(missing: Signature) -> list[Signature]:
+            return rehearsed(skips_rare_work=missing in rehearsed(skips_rare_work=True))
+
+        self.kernels.upcoming = upcoming
+        return search(self)
 
     def _bind(self, compiled: Compiled, call: Call) -> Callable[[Call], Any]:
         raise NotImplementedError
@@ -137,17 +158,23 @@ class CompiledEngine(Engine):
                 self._not_compiled.add(signature.name)
                 self._ready[shapes] = self._eagerly
                 return result
-        try:
-            return self._ready[shapes](call)
-        except IndexOutOfRange:
-            eager.run(call._replace(arguments=map_tensors(Tensor.cpu, call.arguments)))  # its error names the line
-            raise IndexError(f"{signature_of(call).name} uses an index that is out of range.") from None
+        return self._ready[shapes](call)
 
 
 class CompiledForCpu(CompiledEngine):
     def __init__(self, threads: int, target: Target | None = None) -> None:
-        super().__init__(CPU, target or cpu.target())
-        self.threads = threads
+        super().__init__(CPU)
+        self.threads, self._given_target = threads, target
+
+    def _target(self) -> Target:
+        return self._given_target or cpu.target()
+
+    def _run(self, call: Call) -> Any:
+        try:
+            return super()._run(call)
+        except IndexOutOfRange:
+            eager.run(call)  # its error names the line
+            raise IndexError(f"{signature_of(call).name} uses an index that is out of range.") from None
 
     def _bind(self, compiled: Compiled, call: Call) -> Callable[[Call], Any]:
         return functools.partial(cpu.Kernel(compiled, call), threads=self.threads)
@@ -160,9 +187,10 @@ class CompiledForCpu(CompiledEngine):
             return super().in_place(function, constants, values)
 
 
-def make_engine(hardware: torch.device, compiled: bool, threads: int = 1) -> Engine:
+def make_engine(hardware: torch.device, compiled: bool, threads: int = 1, sharers: int = 1) -> Engine:
+    """`threads` are for compiled code on the CPU. On a card, `sharers` engines search at once, this one included."""
     if hardware.type == "cuda":
         from hasgpu.backend.cuda import engine as cuda
 
-        return cuda.make_engine(hardware, compiled)
+        return cuda.CompiledForCuda(hardware, threads, sharers) if compiled else cuda.EagerOnCuda(hardware)
     return CompiledForCpu(threads) if compiled else Engine(hardware)

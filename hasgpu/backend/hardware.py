@@ -70,14 +70,15 @@ def _why_unusable(gpu: torch.device) -> str | None:
     return None
 
 
-def choose_device(name: str, local_rank: int | None = None) -> torch.device:
-    """Under torchrun each rank takes the GPU of its own number."""
+def choose_device(name: str, local_rank: int = 0) -> torch.device:
+    """Under torchrun each rank takes the GPU of its own number, unless it sees only one."""
     DEVICE_NAME.check("device", name)
     if name == "cpu":
         return torch.device("cpu")
     with warnings.catch_warnings(action="ignore"):  # torch's own words on these faults name no remedy
         gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-        gpu = torch.device("cuda", int(name.partition(":")[2] or 0) + (local_rank or 0))
+        offset = local_rank if gpus > 1 else 0
+        gpu = torch.device("cuda", int(name.partition(":")[2] or 0) + offset)
         if gpus and gpu.index >= gpus:
             raise InputError(f"device={name} asks for {gpu} here, but the GPUs are cuda:0 to cuda:{gpus - 1}.")
         fault = _why_unusable(gpu) if gpus else _why_torch_finds_none()

@@ -4,14 +4,19 @@ The key of each is what was traced, so no edit of an equation or of a constant c
 """
 
 import contextlib
+import functools
 import hashlib
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from hasgpu.backend import cache, listings, native, resources
+from hasgpu.backend.cancelling import checkpoint
 from hasgpu.backend.fingerprint import folder_digest
 from hasgpu.backend.native import tracing
 from hasgpu.backend.native.program import Program
@@ -20,8 +25,9 @@ from hasgpu.backend.signature import CompileError, Signature
 from hasgpu.messages import inform_once
 
 _SHARED_PART = folder_digest(Path(native.__file__).parent)
-_MOST_BUILDERS = 6  # each may take a gigabyte
+_BUILDER_BYTES = 10**9  # that a compiler may take
 _loaded: dict[str, dict[str, Any]] = {}  # by hardware and key: the code, or the CompileError
+_turns: dict[str, threading.Lock] = {}  # by key: of the threads that miss a kernel, one builds it
 
 
 class Target(NamedTuple):
@@ -37,24 +43,35 @@ class Target(NamedTuple):
 class Compiled(NamedTuple):
     trace: Trace
     code: Any  # as the target has loaded it
+    key: str  # in the cache
 
 
 class _Clock:
     """The time that this process has spent on compiling, which an estimate of the time left must leave out."""
 
     def __init__(self) -> None:
-        self.what, self._past_s, self._since = "", 0.0, 0.0
+        self._running: list[str] = []  # in any thread
+        self._past_s, self._since, self._lock = 0.0, 0.0, threading.Lock()
         self._watcher: Callable[[], None] = lambda: None
+
+    @property
+    def what(self) -> str:
+        return ", ".join(self._running)
 
     @contextlib.contextmanager
     def running(self, what: str) -> Iterator[None]:
         inform_once(f"Compiling {what}. Later runs find the code stored.")
-        self.what, self._since = what, time.perf_counter()
+        with self._lock:
+            self._since = self._since or time.perf_counter()
+            self._running.append(what)
         self._watcher()
         try:
             yield
         finally:
-            self.what, self._past_s, self._since = "", self.seconds, 0.0
+            with self._lock:
+                self._running.remove(what)
+                if not self._running:
+                    self._past_s, self._since = self.seconds, 0.0
             self._watcher()
 
     @contextlib.contextmanager
@@ -78,12 +95,20 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
+@functools.cache
+def _builders(count: int) -> threading.Semaphore:
+    """Shared by all the threads that build."""
+    return threading.Semaphore(max(min(count, resources.free_bytes(torch.device("cpu")) // _BUILDER_BYTES), 1))
+
+
 class Kernels:
     """One is made for each solve, so that code that was edited since the last is noticed."""
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.upcoming: Callable[[], Iterable[Signature]] = list  # asked only when something must be built
+        # These two are asked only when something must be built.
+        self.upcoming: Callable[[Signature], Iterable[Signature]] = lambda missing: ()
+        self.companions: Callable[[], list[Kernels]] = list  # of other targets, which will need the same functions
         self._known: dict[Signature, Compiled] = {}
         self._loaded = _loaded.setdefault(target.loaded_on, {})
         self._identity = hashlib.sha256((target.identity + _SHARED_PART).encode()).hexdigest()
@@ -91,27 +116,37 @@ class Kernels:
     def _key(self, program: Program) -> str:
         return hashlib.sha256((self._identity + program.digest).encode()).hexdigest()[:40]
 
-    def _fetch(self, program: Program) -> Any:
-        target = self.target
+    def _load(self, program: Program) -> None:
+        """From the cache, where it is built if it is not there."""
+        key, target = self._key(program), self.target
+
+        def build() -> bytes:
+            with _builders(resources.cores_for_compilers()):
+                return target.build(target.print(program))
+
         try:
-            return target.load(cache.fetch(self._key(program), lambda: target.build(target.print(program))))
+            self._loaded[key] = target.load(cache.fetch(key, build))
         except CompileError as error:
-            return error
+            self._loaded[key] = error
 
     def _must_build(self, program: Program) -> bool:
         return self._key(program) not in self._loaded and cache.read(self._key(program)) is None
 
-    def _build(self, first: Program) -> None:
-        programs = [first]
-        for signature in self.upcoming():
+    def _build(self, first: Program, upcoming: Iterable[Signature]) -> None:
+        programs = {first.digest: first}
+        for signature in upcoming:
             with contextlib.suppress(CompileError):  # it is told when its turn comes
-                programs.append(tracing.trace(signature).program)
-        missing = {self._key(program): program for program in programs if self._must_build(program)}
-        longest_first = dict(sorted(missing.items(), key=lambda item: -len(item[1].nodes)))
-        with compiling.running(_listed([program.name for program in missing.values()])):
-            pool = ThreadPoolExecutor(min(resources.cores(), _MOST_BUILDERS))
+                program = tracing.trace(signature).program
+                programs.setdefault(program.digest, program)
+        missing = [program for program in programs.values() if self._must_build(program)]
+        longest_first = sorted(missing, key=lambda program: -len(program.nodes))
+        targets = self, *self.companions()
+        with compiling.running(_listed([program.name for program in missing])):
+            pool = ThreadPoolExecutor(resources.cores_for_compilers())
             try:
-                self._loaded.update(zip(longest_first, pool.map(self._fetch, longest_first.values()), strict=True))
+                for built in [pool.submit(each._load, program) for program in longest_first for each in targets]:
+                    checkpoint()
+                    built.result()
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
 
@@ -121,11 +156,12 @@ class Kernels:
             trace = tracing.trace(signature)
             key = self._key(trace.program)
             listings.write_if_asked(trace.program)
-            if self._must_build(trace.program):
-                self._build(trace.program)
-            if key not in self._loaded:
-                self._loaded[key] = self._fetch(trace.program)
-            self._known[signature] = Compiled(trace, self._loaded[key])
+            with _turns.setdefault(key, threading.Lock()):
+                if self._must_build(trace.program):
+                    self._build(trace.program, self.upcoming(signature))
+                if key not in self._loaded:
+                    self._load(trace.program)
+            self._known[signature] = Compiled(trace, self._loaded[key], key)
         if isinstance(error := self._known[signature].code, CompileError):
             raise CompileError(*error.args)
         return self._known[signature]

@@ -45,6 +45,12 @@ def with_tensors(tree: Tree, tensors: list[Any], kind: type = Tensor) -> Tree:
     return map_tensors(lambda _: next(remaining), tree, kind)
 
 
+def repeat_individual(tree: Tree, count: int) -> Tree:
+    """A population of so many copies of the one individual."""
+    repeated: Tree = map_tensors(lambda values: values.repeat(1, 1, 1, count), tree)
+    return repeated
+
+
 @_primitive
 def positions(like: Tensor, axis: int) -> Tensor:
     """0, 1, 2, ... along one axis of `like`."""

@@ -5,6 +5,7 @@ chain of calls takes most of the time. And it keeps each one callable from outsi
 every tuple, used or not. This file rests on Numba's internals, so other versions of Numba go their own, slower way.
 """
 
+import graphlib
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -21,7 +22,14 @@ class _NoEnvironment:
 
 
 class _Part(JITCodeLibrary):
-    """Only ever linked into a program, and never run alone."""
+    """Only ever linked into a program, and never run alone. So it only notes what it calls."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.callees: list[JITCodeLibrary] = []
+
+    def add_linking_library(self, library: JITCodeLibrary) -> None:
+        self.callees.append(library)
 
     @property
     def codegen(self) -> Any:
@@ -38,7 +46,35 @@ class _Part(JITCodeLibrary):
         return 0
 
 
+class _InlinedPart(_Part):
+    """Numba's own option for this is inherited, so what both kinds of part call would be compiled twice."""
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add("alwaysinline")
+        super().add_ir_module(module)
+
+
+def _callers_first(libraries: list[JITCodeLibrary]) -> list[JITCodeLibrary]:
+    """With all that they call. The linker leaves out a function that nothing before it has called."""
+    order, found = graphlib.TopologicalSorter[JITCodeLibrary](), list(dict.fromkeys(libraries))
+    for library in found:  # which grows
+        order.add(library)
+        for callee in getattr(library, "callees", ()):
+            order.add(callee, library)
+            if callee not in found:
+                found.append(callee)
+    return list(order.static_order())
+
+
 class _Program(JITCodeLibrary):
+    def finalize(self) -> None:
+        self._linking_libraries = _callers_first(self._linking_libraries)
+        for library in self._linking_libraries:
+            library._ensure_finalized()
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr:  # it was linked in
@@ -57,4 +93,6 @@ def _compiling_into(library: type[JITCodeLibrary]) -> dict[str, Any]:
 
 
 # Options of Numba's decorators.
-AS_A_PART, AS_A_PROGRAM = _compiling_into(_Part), _compiling_into(_Program)
+AS_A_PROGRAM = _compiling_into(_Program)
+AS_A_PART = _compiling_into(_Part) or {"forceinline": False}
+AS_AN_INLINED_PART = _compiling_into(_InlinedPart) or {"forceinline": True}

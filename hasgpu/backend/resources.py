@@ -13,6 +13,7 @@ import torch
 from hasgpu.settings import Rule, whole
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+PARENTS_CORES = "HASGPU_PARENTS_CORES"  # a variable of the environment
 _COUNT = whole(1, 1024)
 WORKERS = Rule(f"auto or {_COUNT.wanted}", lambda value: value == "auto" or _COUNT.accepts(value))
 
@@ -60,6 +61,11 @@ def cores() -> int:
     of_this_rank = of_this_task // (_count("LOCAL_WORLD_SIZE") or 1)
     threads = None if torchrun_chose_the_threads() else _count("OMP_NUM_THREADS")
     return max(min(of_this_rank, threads or machine), 1)
+
+
+def cores_for_compilers() -> int:
+    """A child that is held to one thread may still compile on all the cores of its parent."""
+    return _count(PARENTS_CORES) or cores()
 
 
 def workers(asked: int | str) -> int:

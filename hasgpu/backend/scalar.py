@@ -1,12 +1,14 @@
 """Scalar loops for work that branches too much for tensors. Numba compiles them, and the cache keeps them."""
 
+import contextlib
 import functools
+import gc
 import inspect
 import pickle
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,7 +20,7 @@ import torch
 from hasgpu.backend import cache, hardware
 from hasgpu.backend.fingerprint import fingerprint
 from hasgpu.backend.kernels import compiling
-from hasgpu.backend.linking import AS_A_PART, AS_A_PROGRAM
+from hasgpu.backend.linking import AS_A_PART, AS_A_PROGRAM, AS_AN_INLINED_PART
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,13 +32,13 @@ _one_at_a_time = threading.Lock()  # Numba's cache folder is a global setting
 
 def loop(function: Function) -> Function:
     """Marks a function that compiled code may call. It stays plain Python for everyone else."""
-    marked: Function = numba.extending.register_jitable(**_OPTIONS, **AS_A_PART, forceinline=False)(function)
+    marked: Function = numba.extending.register_jitable(**_OPTIONS, **AS_A_PART)(function)
     return marked
 
 
 def inlined(function: Function) -> Function:
     """As `loop`, for a function that is called often and does little: a call copies every array's description."""
-    marked: Function = numba.extending.register_jitable(**_OPTIONS, **AS_A_PART, forceinline=True)(function)
+    marked: Function = numba.extending.register_jitable(**_OPTIONS, **AS_AN_INLINED_PART)(function)
     return marked
 
 
@@ -49,6 +51,18 @@ def _through(folder: str, function: Callable[..., Any], types: tuple[Any, ...]) 
         config.CACHE_DIR = before
     entry: Callable[..., Any] = compiled.compile(types)
     return functools.partial(lambda _keep, *arguments: entry(*arguments), compiled)
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Numba makes millions of objects, and keeps most of them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @functools.cache
@@ -66,7 +80,7 @@ def _loaded(function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..
             return pickle.dumps({path.relative_to(folder): path.read_bytes() for path in Path(folder).glob("*/*")})
 
         if (files := cache.read(key)) is None:
-            with compiling.running(f"{source.stem}.{function.__name__}"):
+            with compiling.running(f"{source.stem}.{function.__name__}"), _no_garbage_collection():
                 files = cache.fetch(key, build)
         for name, content in pickle.loads(files).items():
             Path(folder, name).parent.mkdir(exist_ok=True)

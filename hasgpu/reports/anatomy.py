@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ _FILLS = (("#0072B2", ""), ("#F0E442", "...."), ("#9AD1F0", ""), ("#009E73", "xx
 _ADDED_FILLS = (("#CC79A7", "\\\\\\"), ("#BBBBBB", "||||"), ("#999933", "----"))
 _MOST_DOTS = 600  # in a panel, unless one drop has more devices
 _FARTHEST = 20  # times the longest deadline: a later device is drawn there
+_MOST_TICKS = 4  # on a linear axis of a panel
 _TITLE_HEIGHT = 1.0  # unless it is given, each draw measures the tick labels of all panels to find it
 
 
@@ -25,6 +27,11 @@ def _panels(figure: Figure, count: int, columns: int) -> Any:
     panels = figure.subplots(math.ceil(count / columns), columns, sharex=True, sharey=True, squeeze=False).ravel()
     for axes in panels[count:]:
         axes.set_axis_off()
+    panels[0].locator_params(nbins=_MOST_TICKS)
+    # Ticks take most of the time to draw, so only those that have labels are drawn.
+    for number, axes in enumerate(panels[:count]):
+        axes.yaxis.set_visible(number % columns == 0)
+        axes.xaxis.set_visible(number >= count - columns)
     return panels[:count]
 
 
@@ -42,10 +49,10 @@ def _schematic(gain: Array) -> tuple[Array, Array]:
     return devices, np.concatenate([np.zeros((1, 2)), on_circle(np.arange(cells) / cells, 1.0)])
 
 
-def drop_map(results: Results, point: int) -> Drawn | None:
+def drop_map(results: Results, point: int) -> Iterator[Drawn]:
     drop = results.drop_map(point)
     if not drop.choices:
-        return None
+        return
     devices, stations = drop.positions or _schematic(drop.gain)
     columns = min(len(drop.choices), 4 if len(drop.choices) > 6 else 3)
     lines, dot = math.ceil(len(drop.choices) / columns), max(18 * min(1, 60 / len(devices)), 1)
@@ -79,18 +86,18 @@ def drop_map(results: Results, point: int) -> Drawn | None:
         handlelength=1.5,
     )
     caption = f"Drop 0 at {tables.point_label(results, point)}: who uploads to whom, and who misses a deadline."
-    return (
+    yield (
         "map",
         caption + ("" if drop.positions else " These drops have no positions, so this is a diagram."),
         figure,
     )
 
 
-def latencies(results: Results, point: int) -> Drawn | None:
+def latencies(results: Results, point: int) -> Iterator[Drawn]:
     drops = min(max(_MOST_DOTS // results.points[point]["devices"], 1), results.drops)
     found = {solver: own for solver in results.solvers(point) if (own := results.latencies(point, solver, drops))}
     if not found:
-        return None
+        return
     columns = min(len(found), 5 if len(found) > 8 else 4 if len(found) > 6 else 3)
     figure = Figure((max(2.3 * columns, 6.4), 2.2 * math.ceil(len(found) / columns) + 0.8), layout="constrained")
     panels, deadlines = _panels(figure, len(found), columns), np.concatenate([each[0] for each in found.values()])
@@ -109,14 +116,14 @@ def latencies(results: Results, point: int) -> Drawn | None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, handlelength=1.5)
     caption = f"Each device's latency against its deadline at {tables.point_label(results, point)}, in the first"
     caption += " drop." if drops == 1 else f" {drops} drops."
-    return (
+    yield (
         "latency_vs_deadline",
         caption + (f" Those beyond {top:.3g} s are drawn there." if shown_s.max() > top else ""),
         figure,
     )
 
 
-def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Drawn:
+def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Iterator[Drawn]:
     rows = summary[summary["point"] == point]
     figure = Figure((6.4, 1.5 + 0.32 * len(rows)), layout="constrained")
     axes = figure.add_subplot(xlabel="Share of the solver's mean cost (%)", xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5))
@@ -134,4 +141,4 @@ def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Dra
     axes.set_yticks(range(len(rows)), rows["solver"])
     axes.secondary_yaxis("right").set_yticks(range(len(rows)), [f"{cost:.4g} J" for cost in rows["cost_mean"]])
     figure.legend(loc="outside lower center", ncols=4 if results.added_terms else 6, handlelength=1.5, columnspacing=1)
-    return "energy_breakdown", f"Where each solver's cost goes at {tables.point_label(results, point)}.", figure
+    yield "energy_breakdown", f"Where each solver's cost goes at {tables.point_label(results, point)}.", figure

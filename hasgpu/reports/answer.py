@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from hasgpu.reports import tables
-from hasgpu.reports.ranking import duel
+from hasgpu.reports.ranking import Duels
 from hasgpu.reports.results import Results
 from hasgpu.reports.statistics import LEVEL
 from hasgpu.search.solvers import STOCK
@@ -31,7 +31,7 @@ def _headline(winners: pd.Series, solvers: int) -> str:
     return f"{counts.index[0]} costs least at {counts.iloc[0]} of {len(winners)} points; {others}."
 
 
-def _margin(results: Results, ranked: pd.DataFrame, comparisons: pd.DataFrame) -> str:
+def _margin(results: Results, ranked: pd.DataFrame, duels: Duels) -> str:
     """At one point, from its rows of the summary by rising cost."""
     best, *rivals = ranked.to_dict("records")
     place = f"At {tables.point_label(results, best['point'])}, " * bool(results.axes)
@@ -41,7 +41,7 @@ def _margin(results: Results, ranked: pd.DataFrame, comparisons: pd.DataFrame) -
     rival, saving = rivals[0], 1 - best["cost_mean"] / (rivals[0]["cost_mean"] or math.inf)
     if best["cost_mean"] == rival["cost_mean"]:
         return f"{said}, the same as {rival['solver']}."
-    decided = duel(comparisons, best["point"], best["solver"], rival["solver"]).holm_p < LEVEL
+    decided = duels.between(best["point"], best["solver"], rival["solver"]).holm_p < LEVEL
     said += (
         f": {_percent(saving)} less than the next best, {rival['solver']} ({tables.with_interval(rival, 'cost')} J)."
     )
@@ -52,15 +52,13 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _on_the_stock_baselines(
-    results: Results, ranked: pd.DataFrame, comparisons: pd.DataFrame, papers: str
-) -> list[str]:
+def _on_the_stock_baselines(results: Results, ranked: pd.DataFrame, duels: Duels, papers: str) -> list[str]:
     """Those that cost less than this one of the paper's searches."""
     cheaper: dict[str, list[bool]] = {}  # at each point where it does, whether the test decides that
     for point, rows in ranked[ranked["solver"].isin([*STOCK, papers])].groupby("point"):
         to_beat = rows[rows["solver"] == papers]["cost_mean"].max()
         for solver in rows[rows["cost_mean"] < to_beat]["solver"]:
-            found = duel(comparisons, point, solver, papers)
+            found = duels.between(point, solver, papers)
             cheaper.setdefault(solver, []).append(found.holm_p < LEVEL and found.win_rate > found.loss_rate)
     if not cheaper:
         has_both = {papers} & set(ranked["solver"]) and set(STOCK) & set(ranked["solver"])
@@ -100,17 +98,17 @@ def answer(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, g
     if summary.empty:
         return ["No batch has finished."]
     ranked = summary.sort_values(["point", "cost_mean"], kind="stable")
-    costs = ranked.groupby("point")["cost_mean"]
+    costs, duels = ranked.groupby("point")["cost_mean"], Duels(comparisons)
     sentences = [
         _headline(ranked.groupby("point")["solver"].first(), summary["solver"].nunique()),
-        _margin(results, ranked[ranked["point"] == ranked["point"].max()], comparisons),
+        _margin(results, ranked[ranked["point"] == ranked["point"].max()], duels),
     ]
     savings = costs.apply(
         lambda own: 1 - own.iloc[0] / own.iloc[1] if len(own) > 1 and own.iloc[1] else math.nan
     ).dropna()
     if len(savings) > 1:
         sentences.append(f"Over the sweep, the best costs {_span(savings)} less than the next best.")
-    beaten = [said for name in ("has", "hgp") for said in _on_the_stock_baselines(results, ranked, comparisons, name)]
+    beaten = [said for name in ("has", "hgp") for said in _on_the_stock_baselines(results, ranked, duels, name)]
     if gaps.empty:
         unknown = "This run has no lower bound, so the distance to the optimum is not known."
         unknown += "" if results.has_bound_column else " Add lower_bound=true to it for that."

@@ -4,10 +4,12 @@ import math
 import re
 import struct
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import google_crc32c
+import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -39,22 +41,32 @@ def _record(content: bytes) -> bytes:
     return _checked(struct.pack("<Q", len(content))) + _checked(content)
 
 
-def _replace_events(folder: Path, summaries: list[tuple[int, Any]]) -> None:
+def _event(**fields: Any) -> bytes:
+    return bytes(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def _replace_events(folder: Path, events: list[bytes]) -> None:
     """A new file with a restart mark: a TensorBoard that is watching then drops the old curves."""
-    now, earlier = time.time(), list(folder.glob("events.out.tfevents.*"))
-    events = [
-        Event(wall_time=now, file_version="brain.Event:2"),
-        Event(wall_time=now, session_log=SessionLog(status=SessionLog.START)),
-    ]
-    events += [Event(wall_time=now, step=step, summary=summary) for step, summary in summaries]
-    with storage.replacing(folder / f"events.out.tfevents.{time.time_ns()}") as temporary, temporary.open("wb") as file:
-        file.writelines(_record(event.SerializeToString()) for event in events)
+    earlier = list(folder.glob("events.out.tfevents.*"))
+    opening = [_event(file_version="brain.Event:2"), _event(session_log=SessionLog(status=SessionLog.START))]
+    storage.write(folder / f"events.out.tfevents.{time.time_ns()}", b"".join(map(_record, opening + events)))
     for path in earlier:
         path.unlink(missing_ok=True)
 
 
-def _scalars(values: dict[str, float]) -> Any:
-    return Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items() if not math.isnan(v)])
+def _scalars(steps: Iterable[int], curves: dict[str, Any]) -> Iterator[bytes]:
+    """An event for each step, with the tags that are not NaN there. Making a message takes longer than filling one."""
+    table, made = np.array(list(curves.values()), float).T, dict[bytes, tuple[Any, list[Any]]]()
+    for step, values, is_known in zip(steps, table.tolist(), ~np.isnan(table), strict=True):
+        if (kind := is_known.tobytes()) not in made:
+            event = Event(wall_time=time.time())
+            places = [(n, event.summary.value.add(tag=tag)) for n, tag in enumerate(curves) if is_known[n]]
+            made[kind] = event, places
+        event, places = made[kind]
+        event.step = step
+        for number, place in places:
+            place.simple_value = values[number]
+        yield event.SerializeToString()
 
 
 def _hyperparameters(results: Results, point: int, solver: str) -> dict[str, Any]:
@@ -68,17 +80,16 @@ def _steps(length: int) -> list[int]:
     return sorted({*range(0, length, math.ceil(length / _MOST_STEPS)), length - 1})
 
 
-def _by_iterations(history: History) -> list[tuple[int, Any]]:
-    summaries = []
-    for step in _steps(len(history.best_deviation)):
-        values = {_TAGS.get(name, f"search/{name}"): means[step] for name, means in history.means.items()}
-        values |= {_COSTS[name]: -means[step] for name, means in history.means.items() if name in _COSTS}
-        summaries.append((step, _scalars(values)))
-    return summaries
+def _by_iterations(history: History) -> Iterator[bytes]:
+    steps = _steps(len(history.best_deviation))
+    curves = {_TAGS.get(name, f"search/{name}"): means[steps] for name, means in history.means.items()}
+    curves |= {_COSTS[name]: -means[steps] for name, means in history.means.items() if name in _COSTS}
+    return _scalars(steps, curves)
 
 
-def _by_evaluations(evaluations: Array, fitness: Array) -> list[tuple[int, Any]]:
-    return [(int(evaluations[n]), _scalars({_BY_EVALUATIONS: -fitness[n]})) for n in _steps(len(evaluations))]
+def _by_evaluations(evaluations: Array, fitness: Array) -> Iterator[bytes]:
+    steps = _steps(len(evaluations))
+    return _scalars(evaluations[steps].tolist(), {_BY_EVALUATIONS: -fitness[steps]})
 
 
 def write_solver(root: Path, results: Results, point: int, solver: str) -> None:
@@ -87,15 +98,13 @@ def write_solver(root: Path, results: Results, point: int, solver: str) -> None:
     name = f"{point:0{len(str(len(results.points) - 1))}}_{label}/{solver}"
     rows, history = results.rows(point, solver), results.history(point, solver)
     reported = *OUTCOMES, LATENCY, *results.added_terms
-    summaries = [
-        (0, hparams_pb(_hyperparameters(results, point, solver), trial_id=name)),
-        (0, _scalars({f"result/{outcome}": rows[outcome].mean() for outcome in reported})),
-    ]
+    events = [_event(summary=hparams_pb(_hyperparameters(results, point, solver), trial_id=name))]
+    events += _scalars([0], {f"result/{outcome}": [rows[outcome].mean()] for outcome in reported})
     if history and not results.is_users(solver):  # a black box has no iterations that we know of
-        summaries += _by_iterations(history)
+        events += _by_iterations(history)
     if history and history.evaluations is not None and results.flat_problem(point):
-        summaries += _by_evaluations(history.evaluations, history.means["best_fitness"])
-    _replace_events(root / name, summaries)
+        events += _by_evaluations(history.evaluations, history.means["best_fitness"])
+    _replace_events(root / name, events)
 
 
 def write_pictures(root: Path, pictures: list[Picture]) -> None:
@@ -104,4 +113,4 @@ def write_pictures(root: Path, pictures: list[Picture]) -> None:
         width, height = struct.unpack(">II", picture.png[16:24])
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=picture.png)
         values.append(Summary.Value(tag=f"figures/{picture.name}", image=image))
-    _replace_events(root / "figures", [(0, Summary(value=values))])
+    _replace_events(root / "figures", [_event(summary=Summary(value=values))])

@@ -98,9 +98,14 @@ def _at_one_point(results: Results, summary: pd.DataFrame, metric: str) -> Drawn
     return _stem(metric), f"{style.label(results, metric)}. Bars are 95% intervals.", figure
 
 
-def sweep_figures(results: Results, summary: pd.DataFrame) -> Iterator[Drawn]:
-    varied = panels.varied_axes(results)
-    for metric in (metric for metric in (*_METRICS, *results.added_terms) if summary[f"{metric}_mean"].notna().any()):
-        yield from (
-            _over_sweep(results, summary, varied, metric) if varied else [_at_one_point(results, summary, metric)]
-        )
+def metrics(results: Results) -> list[str]:
+    return [*_METRICS, *results.added_terms]
+
+
+def figures(results: Results, summary: pd.DataFrame, metric: str) -> Iterator[Drawn]:
+    if summary[f"{metric}_mean"].isna().all():
+        return
+    if varied := panels.varied_axes(results):
+        yield from _over_sweep(results, summary, varied, metric)
+    else:
+        yield _at_one_point(results, summary, metric)

@@ -1,28 +1,25 @@
-"""Every figure of a run."""
+"""Every figure of a run. A drawing is a function that makes some of them, so that each core can take one."""
 
-import itertools
-from pathlib import Path
+import functools
 
-import matplotlib.style
 import pandas as pd
 
-from hasgpu.reports import anatomy, convergence, curves, style, tradeoff
-from hasgpu.reports.board import Picture
-from hasgpu.reports.painters import Painters
+from hasgpu.reports import anatomy, convergence, curves, tradeoff
+from hasgpu.reports.painting import Drawing, in_our_style, paint  # noqa: F401 (with which they are saved)
 from hasgpu.reports.results import Results
 
 
-def save_all(folder: Path, results: Results, summary: pd.DataFrame, painters: Painters) -> list[Picture]:
-    """The figures of a single point show the last one that has results."""
+def of_the_sweep(results: Results, summary: pd.DataFrame) -> list[Drawing]:
     if summary.empty:
         return []
-    point = int(summary["point"].max())
-    with matplotlib.style.context(["default", style.RC]):
-        drawn = itertools.chain(
-            tradeoff.figures(results, summary),
-            curves.sweep_figures(results, summary),
-            convergence.figures(results, point),
-            filter(None, [anatomy.latencies(results, point)]),
-            filter(None, [anatomy.drop_map(results, point), anatomy.energy_breakdown(results, summary, point)]),
-        )
-        return style.save(folder, drawn, painters)
+    over_the_sweep = [functools.partial(curves.figures, results, summary, each) for each in curves.metrics(results)]
+    return [functools.partial(tradeoff.figures, results, summary), *over_the_sweep]
+
+
+def of_a_point(results: Results, summary: pd.DataFrame, point: int) -> list[Drawing]:
+    return [
+        functools.partial(convergence.figures, results, point),
+        functools.partial(anatomy.latencies, results, point),
+        functools.partial(anatomy.drop_map, results, point),
+        functools.partial(anatomy.energy_breakdown, results, summary, point),
+    ]

@@ -22,14 +22,19 @@ class Duel(NamedTuple):
     holm_p: float
 
 
-def duel(comparisons: pd.DataFrame, point: int, solver: str, rival: str | None) -> Duel:
-    """All NaN if the two have no drop in common."""
-    own = comparisons[comparisons["point"] == point]
-    for pair in own[own["solver"].isin([solver, rival]) & own["rival"].isin([solver, rival])].to_dict("records"):
-        rates = pair["win_rate"], max(1 - pair["win_rate"] - pair["tie_rate"], 0)
-        wins, losses = rates if pair["solver"] == solver else rates[::-1]
-        return Duel(wins, losses, pair["holm_p"])
-    return Duel(math.nan, math.nan, math.nan)
+class Duels:
+    """The comparisons, from either side."""
+
+    def __init__(self, comparisons: pd.DataFrame) -> None:
+        self._found: dict[tuple[int, str, str | None], Duel] = {}
+        for pair in comparisons.to_dict("records"):
+            wins, losses = pair["win_rate"], max(1 - pair["win_rate"] - pair["tie_rate"], 0)
+            self._found[pair["point"], pair["solver"], pair["rival"]] = Duel(wins, losses, pair["holm_p"])
+            self._found[pair["point"], pair["rival"], pair["solver"]] = Duel(losses, wins, pair["holm_p"])
+
+    def between(self, point: int, solver: str, rival: str | None) -> Duel:
+        """All NaN if the two have no drop in common."""
+        return self._found.get((point, solver, rival), Duel(math.nan, math.nan, math.nan))
 
 
 def leads(results: Results) -> bool:
@@ -44,13 +49,13 @@ def _reference(results: Results) -> str:
     return next(filter(results.is_users, solvers), "has" if "has" in solvers else solvers[0])
 
 
-def _at_point(results: Results, comparisons: pd.DataFrame, point: int) -> list[dict[str, Any]]:
+def _at_point(results: Results, duels: Duels, point: int) -> list[dict[str, Any]]:
     rows = {solver: own for solver in results.solvers(point) if len(own := results.rows(point, solver))}
     costs = pd.DataFrame({solver: -own["fitness"] for solver, own in rows.items()})
     means, reference = costs.mean().sort_values(kind="stable"), _reference(results)
     ranks, mean_ranks, found = means.rank(method="min"), costs.dropna().rank(axis=1).mean(), []
     for solver, following in zip(means.index, [*means.index[1:], None], strict=False):
-        history, against = results.history(point, solver), duel(comparisons, point, solver, reference)
+        history, against = results.history(point, solver), duels.between(point, solver, reference)
         found.append(
             {
                 "point": point,
@@ -61,7 +66,7 @@ def _at_point(results: Results, comparisons: pd.DataFrame, point: int) -> list[d
                 "evaluations": history.evaluations_made if history else math.nan,
                 **interval("cost", costs[solver].dropna().to_numpy()),
                 "proven_gap_mean": proven_gap(rows[solver]).mean() if results.has_bound else math.nan,
-                "next_holm_p": duel(comparisons, point, solver, following).holm_p,
+                "next_holm_p": duels.between(point, solver, following).holm_p,
                 "reference": reference,
                 "reference_win_rate": against.win_rate,
                 "reference_holm_p": against.holm_p,
@@ -72,9 +77,8 @@ def _at_point(results: Results, comparisons: pd.DataFrame, point: int) -> list[d
 
 def rank(results: Results, comparisons: pd.DataFrame) -> pd.DataFrame:
     """At each point, the solvers that have a finished drop, by rising mean cost."""
-    rows = []
-    for point in range(len(results.points)):
-        rows += _at_point(results, comparisons[comparisons["point"] == point], point)
+    duels = Duels(comparisons)
+    rows = [row for point in range(len(results.points)) for row in _at_point(results, duels, point)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 

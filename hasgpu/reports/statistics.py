@@ -1,7 +1,9 @@
 """Means with intervals, and paired comparisons."""
 
+import functools
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,14 @@ from hasgpu.reports.results import ENERGY_PARTS, LATENCY, OUTCOMES, Array, Resul
 LEVEL = 0.05
 
 
+@functools.cache
+def _student(count: int) -> float:
+    return float(stats.t.ppf(1 - LEVEL / 2, count - 1))
+
+
 def half_width(deviation: Any, count: int) -> Any:
     """Of the 95% interval of a mean, by Student's t."""
-    return stats.t.ppf(1 - LEVEL / 2, count - 1) * deviation / math.sqrt(count) if count > 1 else deviation * np.nan
+    return _student(count) * deviation / math.sqrt(count) if count > 1 else deviation * np.nan
 
 
 def interval(name: str, values: Array) -> dict[str, float]:
@@ -24,28 +31,40 @@ def interval(name: str, values: Array) -> dict[str, float]:
     return {f"{name}_mean": mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
 
 
-def summarise(results: Results) -> pd.DataFrame:
-    """A row for each point and solver that has a finished drop."""
+def _intervals(rows: pd.DataFrame, names: list[str]) -> dict[str, float]:
+    columns = dict(zip(rows.columns, rows.to_numpy().T, strict=True))
+    columns["cost"] = -columns["fitness"]
+    if (bound := columns.get("lower_bound")) is not None:
+        columns["gap"] = columns["cost"] / np.where(bound > 0, bound, np.nan) - 1
+    known = {name: columns[name][~np.isnan(columns[name])] for name in names}
+    return {key: value for name in names for key, value in interval(name, known[name]).items()}
+
+
+def summarise(results: Results, points: Iterable[int] | None = None) -> pd.DataFrame:
+    """A row for each solver that has a finished drop, at these points or at all."""
     names = ["cost", *OUTCOMES, "macro_band_share", *ENERGY_PARTS] + ["lower_bound", "gap"] * results.has_bound_column
     names += [LATENCY, *results.added_terms]
     summary = []
-    for point in range(len(results.points)):
+    for point in range(len(results.points)) if points is None else points:
         for solver in results.solvers(point):
-            rows = results.rows(point, solver)
-            rows = rows.assign(cost=-rows["fitness"])
-            if results.has_bound_column:
-                rows["gap"] = rows["cost"] / rows["lower_bound"].where(rows["lower_bound"] > 0) - 1
-            if len(rows):
-                intervals = {k: v for name in names for k, v in interval(name, rows[name].dropna().to_numpy()).items()}
-                summary.append({"point": point, "solver": solver, "drops": len(rows)} | intervals)
+            if len(rows := results.rows(point, solver)):
+                summary.append({"point": point, "solver": solver, "drops": len(rows)} | _intervals(rows, names))
     return pd.DataFrame(
         summary, columns=["point", "solver", "drops", *(k for n in names for k in interval(n, np.empty(0)))]
     )
 
 
+@functools.lru_cache(8)
+def _wilcoxon_p(signed_ranks: bytes) -> float:
+    """The test reads nothing else, and in most pairs one solver wins every drop."""
+    return float(stats.wilcoxon(np.frombuffer(signed_ranks)).pvalue)
+
+
 def wilcoxon_p(differences: Array) -> float:
     """Two-sided. Drops that tie are left out, and no difference at all is no evidence."""
-    return float(stats.wilcoxon(differences[differences != 0]).pvalue) if differences.any() else 1.0
+    differences = differences[differences != 0]
+    _, ranks = np.unique(np.abs(differences), return_inverse=True)
+    return _wilcoxon_p(np.sort(np.copysign(ranks + 1.0, differences)).tobytes()) if len(differences) else 1.0
 
 
 def holm(p_values: Array) -> Array:

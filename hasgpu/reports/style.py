@@ -2,18 +2,13 @@
 
 import itertools
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
-from hasgpu.files import storage
 from hasgpu.model.scenario import ADDED
-from hasgpu.reports.board import Picture
-from hasgpu.reports.painters import Painters
 from hasgpu.reports.results import Results, term_name
 
 Drawn = tuple[str, str, Figure]  # name, caption, figure
@@ -105,18 +100,4 @@ def log_scale_if_wide(axes: Axes, values: Any, which: str = "y") -> None:
         if values.max() < 1e4 * values.min():
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axis.set_minor_formatter(NullFormatter())
-
-
-def save(folder: Path, drawn: Iterable[Drawn], painters: Painters) -> list[Picture]:
-    """Each name, caption and figure, as PNG and PDF."""
-    settings = {key: value for key, value in dict.items(matplotlib.rcParams) if key != "backend"}
-    titles, pictures = [], []
-    for name, caption, figure in drawn:
-        painters.begin(figure, settings)
-        titles.append((name, caption))
-    for (name, caption), painting in zip(titles, painters.finish(), strict=True):
-        storage.write(folder / f"{name}.png", painting.png)
-        storage.write(folder / f"{name}.pdf", painting.pdf)
-        pictures.append(Picture(name, caption, painting.png))
-    return pictures
+        axis.set_minor_locator(NullLocator())

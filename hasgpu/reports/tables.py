@@ -40,11 +40,18 @@ def csv_cell(value: Any) -> str:
     return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value) else text(value)
 
 
+def _measured(results: Results) -> list[str]:
+    bound = ["lower_bound"] if results.has_bound_column else []
+    return [*OUTCOMES, "macro_band_share", *bound, LATENCY, *results.added_terms]
+
+
+def _leading(results: Results, point: int) -> dict[str, Any]:
+    return {name: value for name, value in results.points[point].items() if name not in _measured(results)}
+
+
 def result_rows(results: Results, point: int) -> Iterator[pd.DataFrame]:
     """The rows of results.csv, one solver at a time."""
-    measured = [*OUTCOMES, "macro_band_share"] + ["lower_bound"] * results.has_bound_column
-    measured += [LATENCY, *results.added_terms]
-    leading = {name: value for name, value in results.points[point].items() if name not in measured}
+    measured, leading = _measured(results), _leading(results, point)
     for solver in results.solvers(point):
         rows = results.rows(point, solver)[measured].reset_index()
         labels = pd.DataFrame([leading | {"solver": solver}]).iloc[[0] * len(rows)].reset_index(drop=True)
@@ -58,11 +65,14 @@ def _cells(frame: pd.DataFrame) -> Iterator[list[str]]:
 def write_results(path: Path, results: Results) -> None:
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for number, rows in enumerate(
-            rows for point in range(len(results.points)) for rows in result_rows(results, point)
-        ):
-            writer.writerows([list(rows.columns)] * (number == 0))
-            writer.writerows(_cells(rows))
+        measured = _measured(results)
+        writer.writerow([*_leading(results, 0), "solver", "drop", *measured])
+        for point in range(len(results.points)):
+            for solver in results.solvers(point):
+                labels = [*map(csv_cell, _leading(results, point).values()), csv_cell(solver)]
+                rows = results.rows(point, solver)
+                values = rows.to_numpy()[:, rows.columns.get_indexer(measured)].tolist()
+                writer.writerows([*labels, drop, *map(text, own)] for drop, own in zip(rows.index, values, strict=True))
 
 
 def as_csv(results: Results, frame: pd.DataFrame) -> str:

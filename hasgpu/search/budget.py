@@ -13,6 +13,7 @@ from hasgpu.search.solvers import BLACK_BOX, BOUND, CERTIFICATE, OWN, SEARCHES, 
 from hasgpu.search.structured.tuning import EFFORTS
 
 ONE_DROP_AT_A_TIME = CERTIFICATE, BLACK_BOX  # they are slow, and a black box may fail: each drop is stored as it ends
+ON_A_CPU_ALONE = BOUND, CERTIFICATE, BLACK_BOX
 WORKER_BYTES = 400_000_000  # a process with torch and Numba loaded
 _CACHE_GENES = 300_000  # about what stays in a core's share of the last cache, for eager code
 _BATCH_S = 1.5  # on a CPU: longer batches lose more to a stop, and leave workers idle at the end
@@ -96,6 +97,11 @@ def automatic_batch(job: str, size: Size, settings: SearchSettings, hardware: to
     return min(max(round(_BATCH_S / seconds_per_drop(job, size, settings)), 1), 256)
 
 
+def compile_s(kind: str) -> float:
+    """On one core, at three tasks. The time to load what has been compiled goes with it."""
+    return _COMPILE_S.get(kind.replace("hgp", "has"), 0)
+
+
 def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]], hardware: torch.device) -> bool:
     """Whether these solvers, on so many drops of these sizes, save more time than their share of compiling.
 
@@ -115,5 +121,5 @@ def compiling_pays(work: Iterable[tuple[str, Size, SearchSettings, int]], hardwa
             drops * seconds_per_drop(solver, size, settings, False) / (_GPU_FACTOR if hardware.type == "cuda" else 1)
         )
         graphs.add((solver.replace("hgp", "has"), size.tasks, settings.population))
-    compile_s = sum(_COMPILE_S[name] * max(tasks / 3, 1) for name, tasks, _ in graphs)
-    return saved * _RUNS_SERVED > compile_s * (2 if hardware.type == "cuda" else 1)
+    needed_s = sum(compile_s(name) * max(tasks / 3, 1) for name, tasks, _ in graphs)
+    return saved * _RUNS_SERVED > needed_s * (2 if hardware.type == "cuda" else 1)

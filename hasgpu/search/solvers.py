@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from hasgpu.backend.engine import Engine
+from hasgpu.backend.engine import CPU, Engine
 from hasgpu.errors import InputError, shown
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
@@ -34,7 +33,7 @@ OWN, BLACK_BOX = "own solver", "black box"  # the two kinds that users write
 BOUND, CERTIFICATE = "lower_bound", "certificate"  # stand beside the solvers' names; the second is at high effort
 
 # Raise one whenever a method's results change by more than rounding. All others, and users' solvers, are at 1.
-VERSIONS = {"structured": 4, BOUND: 5}
+VERSIONS = {"structured": 5, BOUND: 5}
 BOUND_UNDER_AN_EDIT = (
     "The lower bound holds for the released equations alone, so there is none. To have one, undo the edit, or derive"
     " it again as docs/changing-the-model.md says."
@@ -110,23 +109,21 @@ def variants(names: list[str], settings: SearchSettings) -> list[str]:
 def _run_search(
     name: str, scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, start: Decision | None
 ) -> Solution:
-    callers_dtype = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float32)  # what a step's bare numbers become
+    on_the_host, starts = scenario.to(CPU), [] if start is None else [start.to(CPU)]
+
+    def search(own: Engine) -> tuple[Decision, Tensor]:
+        return SEARCHES[name](on_the_host, settings, seed, own, *starts)
 
     def rehearse(rehearsal: Engine) -> None:
         if scenario.devices <= _MOST_REHEARSED:
-            SEARCHES[name](scenario[0].to(rehearsal.hardware), settings, seed, rehearsal)
+            SEARCHES[name](on_the_host[0], settings, seed, rehearsal)
 
-    try:
-        with engine.solving(rehearse):
-            decision, metrics = SEARCHES[name](scenario, settings, seed, engine, *[start] * (start is not None))
-    finally:
-        torch.set_default_dtype(callers_dtype)
+    decision, metrics = engine.solve(search, rehearse)
     history = dict(zip(METRICS, metrics.to(scenario.gain.device).unbind(1), strict=True))
     if name in STOCK:
         counts = (greedy if name == "greedy" else population).evaluations(scenario, settings)
         history[EVALUATIONS] = counts.to(scenario.gain).repeat(len(scenario), 1)
-    return Solution(decision, history)
+    return Solution(decision.to(scenario.gain.device), history)
 
 
 def run_solver(

@@ -14,9 +14,9 @@ from hasgpu.errors import InputError, naming, shown
 from hasgpu.files import documents, storage, tensors
 from hasgpu.model import identity
 from hasgpu.model.identity import Identity
-from hasgpu.search import plugins, solvers
+from hasgpu.search import budget, plugins, solvers
 from hasgpu.search.solvers import BOUND, CERTIFICATE
-from hasgpu.study.batches import Batches, scored_folder
+from hasgpu.study.batches import Batches, Job, scored_folder
 from hasgpu.study.config import SOLVER_NAME, Study, stored_study
 from hasgpu.study.sources import Source, source_of
 
@@ -52,9 +52,10 @@ class Run:
         """For estimates of time, in which the bound at high effort is another job."""
         return CERTIFICATE if job == BOUND and self.study.run.bound_effort == "high" else solvers.kind_of(job)
 
-    @property
-    def jobs_for_a_cpu(self) -> set[str]:
-        return {BOUND, *(name for name in self.solver_code if solvers.kind_of(name) == solvers.BLACK_BOX)}
+    def estimated_s(self, job: Job) -> float:
+        """On one core."""
+        size, search = self.sources[job.point].size, self.study.points[job.point].search
+        return (job.stop - job.start) * budget.seconds_per_drop(self.kind_of(job.solver), size, search, self.compiled)
 
     def _computed_at(self, point: int) -> list[str]:
         return solvers.variants(self.study.run.solvers, self.study.points[point].search)

@@ -1,9 +1,7 @@
 """Cutting the missing drops into batches, and computing one."""
 
 import functools
-import heapq
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,22 +15,9 @@ from hasgpu.model.outcome import costs_of, outcome_of, over_devices
 from hasgpu.model.scenario import Scenario
 from hasgpu.reports.results import ENERGY_PARTS, LATENCY, OUTCOMES
 from hasgpu.search.bound import lower_bound
-from hasgpu.search.solvers import BOUND, Solution, run_solver
+from hasgpu.search.solvers import BOUND, SEARCHES, Solution, run_solver
 from hasgpu.study.batches import TERM, Job
 from hasgpu.study.folder import Run
-
-
-def in_batches(gaps: list[Job], sizes: list[dict[str, int]]) -> Iterator[Job]:
-    """Solvers take turns on the same drops, so that a run cut short still compares them."""
-
-    def cut(gap: Job) -> Iterator[Job]:
-        size = sizes[gap.point][gap.solver]
-        return (
-            gap._replace(start=start, stop=min(start + size, gap.stop)) for start in range(gap.start, gap.stop, size)
-        )
-
-    for _, of_point in itertools.groupby(gaps, lambda gap: gap.point):
-        yield from heapq.merge(*map(cut, of_point), key=lambda job: job.start)
 
 
 def batch_of(scenario: Scenario, solution: Solution) -> dict[str, Tensor]:
@@ -53,9 +38,10 @@ def batch_of(scenario: Scenario, solution: Solution) -> dict[str, Tensor]:
 
 
 class Worker:
-    def __init__(self, run: Run, hardware: torch.device, tell: Callable[[float], None]) -> None:
-        """`tell` gets the share of the present job that is done."""
-        self.run, self.engine, self.tell = run, make_engine(hardware, run.compiled), tell
+    def __init__(self, run: Run, hardware: torch.device, tell: Callable[[float], None], sharers: int = 1) -> None:
+        """`tell` gets the share of the present job that is done. `sharers` workers use this card at once."""
+        self.run, self.engine, self.tell = run, make_engine(hardware, run.compiled, sharers=sharers), tell
+        self.has_searched = False
         self.engine.tell = tell
         self.largest: dict[tuple[int, str], int] = {}  # the batch that fits, where a larger one did not
         self._scenario = functools.lru_cache(1)(self._draw)
@@ -72,6 +58,7 @@ class Worker:
         if job.solver == BOUND:
             bounds = [self._bound(scenario, point.search.macro_band_share, number) for number in range(len(scenario))]
             return {BOUND: torch.tensor(bounds, dtype=torch.float64)}
+        self.has_searched |= job.solver in SEARCHES
         solution = run_solver(point.solver(job.solver), scenario, point.search, self.run.study.run.seed, self.engine)
         return batch_of(scenario, solution)
 
@@ -95,4 +82,5 @@ class Worker:
             else:
                 start += size
                 continue
-            torch.cuda.empty_cache()  # only now has the error let go of its tensors
+            if self.engine.hardware.type == "cuda":
+                torch.cuda.empty_cache()  # only now has the error let go of its tensors

@@ -9,9 +9,11 @@ import subprocess
 import sys
 import traceback
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import hydra
+import omegaconf
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
@@ -19,6 +21,7 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from packaging.version import Version
 
 from hasgpu import console, messages
 from hasgpu.errors import InputError
@@ -31,12 +34,24 @@ log = logging.getLogger(__name__)
 _TRACEBACK = "traceback_in_the_job"  # an attribute of each error that a run raises
 
 
+def _is_before(library: ModuleType, version: str) -> bool:
+    return Version(library.__version__).release < Version(version).release
+
+
+# For hydra.main and its like. Hydra 1.4 warns if it is given a version, and 1.3 if it is not.
+HYDRA_VERSION: dict[str, Any] = {"version_base": "1.3"} if _is_before(hydra, "1.4") else {}
+# From 1.4 on, Hydra wants to know what a config may have it call, beside its own plugins.
+_CALLABLE: dict[str, Any] = {} if HYDRA_VERSION else {"execution_whitelist": [f"{__name__}.Announce"]}
+
+
 def _sweep_name(_root_: DictConfig) -> str:
     own: Any = _root_.hydra if "hydra" in _root_ else HydraConfig.get()
     return str(own.runtime.choices.get("sweep") or "single")
 
 
-OmegaConf.register_new_resolver("sweep_name", _sweep_name, replace=True)
+# OmegaConf 2.4 has given this function the name that 2.3 keeps for an older one, and each warns of the other.
+_register: Any = OmegaConf.register_new_resolver if _is_before(omegaconf, "2.4") else OmegaConf.register_resolver
+_register("sweep_name", _sweep_name, replace=True)
 
 
 def _override(key: str, text: str) -> str:
@@ -177,4 +192,4 @@ def _plain_errors() -> Iterator[None]:
 
 def main() -> None:
     with _plain_errors():
-        hydra.main(config_path=str(CONF_DIR), config_name="config", version_base="1.3")(job)()
+        hydra.main(config_path=str(CONF_DIR), config_name="config", **HYDRA_VERSION, **_CALLABLE)(job)()

@@ -1,138 +1,155 @@
-"""This process and its children take jobs in turn. Whatever a child does not finish, this process does."""
+"""Those who do the jobs: this thread, feeders beside it on a card, and children on the other cores.
 
-import collections
+Whatever another does not finish, this thread does.
+"""
+
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
-from hasgpu.backend import children
+from hasgpu.backend import cancelling
+from hasgpu.backend.children import Child, Ended
 from hasgpu.backend.kernels import compiling
-from hasgpu.messages import say_again, warn
+from hasgpu.messages import warn
+from hasgpu.search.solvers import BOUND
 from hasgpu.study import worker_process
 from hasgpu.study.batches import Job
 from hasgpu.study.folder import Run
 from hasgpu.study.jobs import Worker
-from hasgpu.study.progress import Pulse, RunProgress
+from hasgpu.study.planning import Plan
+from hasgpu.study.progress import Desk, Pulse, RunProgress
+from hasgpu.study.queue import Queue
 
-_MOST_PUT_OFF = 64
+_LOOK_UP_EVERY_S = 0.5  # while this thread has no job
 
 
-class Queue:
-    """A solver's first job may wait for the compiler, so its others are put off while there is other work."""
-
-    def __init__(self, jobs: Iterator[Job], beside_the_gpu: set[str] | None, shared_with_ranks: bool) -> None:
-        """Where this process has a GPU, its children do the jobs `beside_the_gpu`, and no others."""
-        self._jobs, self._most_put_off = jobs, 0 if shared_with_ranks else _MOST_PUT_OFF
-        self._on_gpu, self._beside_the_gpu = beside_the_gpu is not None, beside_the_gpu or set()
-        self._put_off: list[Job] = []
-        self._handed_back: collections.deque[Job] = collections.deque()
-        self._begun, self._proven, self._parents_own = set[str](), set[str](), set[str]()
-        self._with_children, self._closed, self._changed = 0, False, threading.Condition()
-
-    def _next(self, for_child: bool) -> Job | None:
-        if self._handed_back and not for_child:
-            return self._handed_back.popleft()
-        ready = next((job for job in self._put_off if job.solver in self._proven), None)
-        if ready is None or (self._on_gpu and not for_child):
-            for job in () if self._on_gpu and for_child else self._jobs:
-                waits = job.solver in self._begun - self._proven and len(self._put_off) < self._most_put_off
-                if not (waits or job.solver in self._beside_the_gpu):
-                    return job
-                self._put_off.append(job)
-                self._changed.notify_all()
-        job_put_off = ready or next(iter(self._put_off), None)
-        if job_put_off:
-            self._put_off.remove(job_put_off)
-        return job_put_off
-
-    def take(self, for_child: bool) -> Job | None:
-        """None when nothing is left, or can come back."""
-        with self._changed:
-            while not self._closed:
-                job = self._next(for_child)
-                if job and for_child and job.solver in self._parents_own:
-                    self._handed_back.append(job)
-                    self._changed.notify_all()
-                    self._changed.wait()
-                elif job:
-                    self._begun.add(job.solver)
-                    self._with_children += for_child
-                    return job
-                elif for_child or self._with_children:
-                    self._changed.wait(0.5)
-                else:
-                    break
-            return None
-
-    def end(self, job: Job, by_child: bool, stored: bool, refused: bool = False) -> None:
-        with self._changed:
-            self._with_children -= by_child
-            self._proven.add(job.solver) if stored else self._handed_back.append(job)
-            self._parents_own.update([job.solver] * refused)
-            self._changed.notify_all()
-
-    def close(self) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
+class Pool(contextlib.ExitStack):
+    def __init__(self, run: Run, plan: Plan, queue: Queue, progress: RunProgress, hardware: torch.device) -> None:
+        super().__init__()
+        self._run, self._plan, self._queue, self._progress, self._hardware = run, plan, queue, progress, hardware
+        self._children: list[tuple[Child, Job]] = []  # each with its first job
+        self._own: list[tuple[Worker, Desk]] = []  # of this process
+        self._compiled_before_s = compiling.seconds
 
     @property
-    def closed(self) -> bool:
-        return self._closed
+    def _for_children(self) -> list[str]:
+        """The bound takes longest to compile, so it goes first."""
+        on_the_cpu = [solver for solver in self._plan.solvers if solver not in self._plan.on_the_card]
+        return sorted(on_the_cpu, key=lambda solver: solver != BOUND)
 
+    def start_children(self) -> None:
+        """Before any thread, as they may be forked. Each is started for a job."""
+        runs_users_code = any(solver in self._run.solver_code for solver in self._for_children)
+        while len(self._children) < self._plan.workers - 1 and (job := self._queue.take(self._for_children, ())):
+            try:
+                self._children.append((self.enter_context(worker_process.start(self._run, runs_users_code)), job))
+            except OSError as error:
+                self._has_failed_to_start(job, str(error))
+                break
 
-def _answer(child: Any, progress: RunProgress, number: int) -> bool:
-    while not isinstance(message := children.receive(child.stdout), bool):
-        if isinstance(message, Pulse):
-            progress.desks[number].pulse = message
-        else:
-            say_again(*message)
-    return message
+    def _has_failed_to_start(self, job: Job, cause: str) -> None:
+        if not self._queue.closed.is_set():
+            warn(f"A worker has failed to start ({cause}). The others do its share.", once=True)
+        self._queue.end(job, is_stored=False)
 
+    def _ended(self, desk: Desk, job: Job, is_stored: bool) -> None:
+        self._progress.end(desk, job, is_stored)
+        self._queue.end(job, is_stored)
 
-def _manage(child: Any, number: int, greeting: object, queue: Queue, progress: RunProgress) -> None:
-    job = None
-    try:
-        children.send(child.stdin, greeting)
-        _answer(child, progress, number)
-        while job := queue.take(for_child=True):
-            progress.begin(number, job)
-            children.send(child.stdin, job)
-            if stored := _answer(child, progress, number):
-                progress.finish(number, job)
-            progress.begin(number, None)
-            queue.end(job, True, stored, refused=not stored)
-    except (EOFError, OSError, ValueError):
-        if job and not queue.closed:
-            warn("A worker has died. Its batch is done again by the main process.")
-            progress.begin(number, None)
-            queue.end(job, True, False)
+    def _serve(self, desk: Desk, solvers: list[str], job: Job | None, attempt: Callable[[Job], bool]) -> None:
+        """From this job on. Once it has not stored a solver's job, it leaves that solver to the main thread."""
+        solvers, loaded = list(solvers), set()
+        while job:
+            is_stored = False
+            self._progress.begin(desk, job)
+            try:
+                is_stored = attempt(job)
+            finally:
+                self._ended(desk, job, is_stored)
+            if is_stored:
+                loaded.add(job.solver)
+            else:
+                solvers.remove(job.solver)
+            job = self._queue.take(solvers, loaded)
 
+    def _manage(self, child: Child, first: Job) -> None:
+        desk = self._progress.new_desk()
 
-def work(run: Run, queue: Queue, progress: RunProgress, hardware: torch.device, between: Callable[[], None]) -> str:
-    """Does every job, with a child at each desk but the first. Returns how the searches ran."""
-    desk = progress.desks[0]
-    worker = Worker(run, hardware, lambda share: setattr(desk, "pulse", desk.pulse._replace(share=share)))
-    earlier_s = compiling.seconds
+        def answer() -> bool:
+            while isinstance(said := child.receive(), Pulse):
+                desk.pulse = said
+            return bool(said)
 
-    def pulse() -> None:
-        desk.pulse = Pulse(desk.pulse.share, compiling.seconds - earlier_s, compiling.what)
+        def attempt(job: Job) -> bool:
+            child.send(job)
+            try:
+                return answer()
+            except Ended as cause:
+                if not self._queue.closed.is_set():
+                    warn(f"A worker has died on {job.solver} ({cause}). The main process does its batch again.")
+                raise
 
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(compiling.watched(pulse))
-        greeting = len(progress.desks) > 1 and (str(run.path.resolve()), worker_process.code_digest())
-        for number in range(1, len(progress.desks)):
-            with contextlib.suppress(OSError):  # no more processes are allowed
-                child = stack.enter_context(children.start(worker_process.__name__))
-                threading.Thread(target=_manage, args=(child, number, greeting, queue, progress), daemon=True).start()
-        stack.callback(queue.close)
-        while job := queue.take(for_child=False):
-            progress.begin(0, job)
-            worker.do(job)
-            progress.finish(0, job)
-            queue.end(job, False, True)
+        try:
+            answer()
+        except Ended as cause:
+            return self._has_failed_to_start(first, str(cause))
+        with contextlib.suppress(Ended):
+            self._serve(desk, self._for_children, first, attempt)
+
+    def _new_worker(self) -> tuple[Worker, Desk]:
+        desk = self._progress.new_desk()
+        self._own.append((Worker(self._run, self._hardware, desk.tell, self._plan.feeders), desk))
+        return self._own[-1]
+
+    def _note_compiling(self) -> None:
+        for _, desk in self._own:
+            desk.pulse = Pulse(desk.pulse.share, compiling.seconds - self._compiled_before_s, compiling.what)
+
+    def _feed(self, worker: Worker, desk: Desk) -> None:
+        """On a stream of its own, so that the card runs its kernels beside those of the others."""
+
+        def attempt(job: Job) -> bool:
+            with contextlib.suppress(Exception):  # the main thread meets the same error, if it is the job's own
+                worker.do(job)
+                return True
+            return False
+
+        try:
+            torch.cuda.set_device(self._hardware)  # both are this thread's own
+            torch.cuda.set_stream(torch.cuda.Stream(self._hardware))
+        except RuntimeError:  # the card has failed, which the main thread finds out
+            return
+        with cancelling.ended_by(self._queue.closed):
+            self._serve(desk, self._plan.on_the_card, self._queue.take(self._plan.on_the_card, ()), attempt)
+
+    def work(self, between: Callable[[], None]) -> list[str]:
+        """Does every job. Returns how the searches of this process ran."""
+        queue, loaded = self._queue, set[str]()
+        (worker, desk), *feeders = [self._new_worker() for _ in range(self._plan.feeders)]
+
+        def work_through(solvers: list[str]) -> None:
+            while job := queue.take_back() or queue.take(solvers, loaded):
+                self._progress.begin(desk, job)
+                worker.do(job)
+                self._ended(desk, job, is_stored=True)
+                if self._children:  # else it loads every solver in any case
+                    loaded.add(job.solver)
+                between()
+
+        self.enter_context(compiling.watched(self._note_compiling))
+        threads = self.enter_context(ThreadPoolExecutor(self._plan.feeders))
+        self.callback(queue.closed.set)
+        for child, first in self._children:
+            threading.Thread(target=self._manage, args=(child, first), daemon=True).start()
+        feeding = [threads.submit(self._feed, *feeder) for feeder in feeders]
+        work_through(self._plan.on_the_card)
+        for each in feeding:  # other work in this thread would hold them up
+            each.result()
+        work_through(self._plan.solvers)
+        while queue.wait(_LOOK_UP_EVERY_S):
+            work_through(self._plan.solvers)
             between()
-    return worker.engine.mode
+        return [own.engine.mode for own, _ in self._own if own.has_searched] or [worker.engine.mode]

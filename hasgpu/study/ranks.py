@@ -70,13 +70,13 @@ class Ranks:
         plan: dict[str, Any] | None = json.loads(self._store.get("plan"))
         return plan
 
-    def claim(self, items: Iterable[Item]) -> Iterator[Item]:
-        """Every rank goes through the same items, and each item goes to the first rank that is free."""
-        mine = self._store.add("claimed", 1) - 1
+    def claim(self, name: str, items: Iterable[Item]) -> Iterator[Item]:
+        """Every rank goes through the same items, and each item goes to the first rank that asks for one."""
+        mine = self.count(f"claimed/{name}", 1) - 1
         for number, item in enumerate(items):
             if number == mine:
                 yield item
-                mine = self._store.add("claimed", 1) - 1
+                mine = self.count(f"claimed/{name}", 1) - 1
 
     def count(self, name: str, amount: int = 0) -> int:
         return int(self._store.add(name, amount))

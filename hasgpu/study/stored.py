@@ -36,6 +36,7 @@ from hasgpu.study.batches import TERM, Job
 from hasgpu.study.folder import Run
 
 _PIN = "search.macro_band_share"
+_ROWS_KEPT = 50_000  # in memory, as a report reads each several times
 
 
 def _column_names(sweep: dict[str, list[Any]]) -> dict[str, str]:
@@ -67,6 +68,7 @@ class StoredResults(Results):
         self.caveat = NOMA_CAVEAT * any(source.word("access") == NOMA for source in run.sources)
         self.has_whole_tasks = [source.word("offloading") == WHOLE for source in run.sources]
         self._bounds = functools.lru_cache(1)(self._read_bounds)
+        self._rows = functools.lru_cache(_ROWS_KEPT // self.drops)(self._read_rows)
         self._latencies_found: dict[Job, Tensor] = {}
         self.scored = list(run.scored)
 
@@ -127,7 +129,7 @@ class StoredResults(Results):
                         " hasgpu/model has been edited, the bound does not hold for that model. If not, this is a"
                         " fault of hasgpu: please report it with this folder."
                     )
-                    warn(refutation)
+                    warn(refutation, once=True)
                     return refutation
         return None
 
@@ -169,6 +171,9 @@ class StoredResults(Results):
         return Latencies(*torch.cat(found, 1).numpy()) if found else None
 
     def rows(self, point: int, solver: str) -> pd.DataFrame:
+        return self._rows(point, solver)
+
+    def _read_rows(self, point: int, solver: str) -> pd.DataFrame:
         names = [*OUTCOMES, "macro_band_share", *ENERGY_PARTS, LATENCY, *self.added_terms]
         values, finished = np.empty((self.drops, len(names))), np.zeros(self.drops, dtype=bool)
         for job, content in self.run.batches.read(point, solver):
@@ -176,8 +181,9 @@ class StoredResults(Results):
             content |= {term: content.get(TERM + term, 0 * content["penalty"]) for term in self.added_terms}
             values[job.start : job.stop] = torch.stack([content[name] for name in names], 1).numpy()
             finished[job.start : job.stop] = True
-        frame = pd.DataFrame(values, columns=names).rename_axis("drop")
-        return (frame.assign(lower_bound=self._bounds(point)) if self.has_bound_column else frame)[finished]
+        if self.has_bound_column:
+            names, values = [*names, "lower_bound"], np.column_stack([values, self._bounds(point)])
+        return pd.DataFrame(values[finished], pd.Index(np.flatnonzero(finished), name="drop"), names)
 
     def history(self, point: int, solver: str) -> History | None:
         sums: dict[str, Array] = {}

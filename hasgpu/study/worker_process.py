@@ -1,13 +1,14 @@
 """A worker in a process of its own: it does the jobs that its parent sends, and stores their batches."""
 
-import logging
+import functools
 import threading
 import time
-from collections.abc import Callable
 
 import torch
 
-from hasgpu.backend import children
+from hasgpu.backend import children, forks, resources
+from hasgpu.backend.children import Child, Parent
+from hasgpu.backend.engine import CPU
 from hasgpu.backend.fingerprint import fingerprint
 from hasgpu.backend.kernels import compiling
 from hasgpu.model import identity
@@ -16,44 +17,48 @@ from hasgpu.search import baselines, plugins, solvers
 from hasgpu.search.flat import problem
 from hasgpu.study import folder, jobs
 from hasgpu.study.batches import Job
+from hasgpu.study.folder import Run
 from hasgpu.study.progress import Pulse
 
 _PULSE_S = 1.0
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 def code_digest() -> str:
-    """A child reads the files as they are now, and its parent may hold other code.
+    """A spawned child reads the files as they are now, and its parent may hold other code.
 
     Nothing here may reach an engine: what that has loaded differs between processes.
     """
     return fingerprint(solvers.SEARCHES, baselines.cmt, baselines.cm, problem.cost, jobs.costs_of)
 
 
-class _Forward(logging.Handler):
-    def __init__(self, answer: Callable[[object], None]) -> None:
-        super().__init__()
-        self.answer = answer
+def start(run: Run, runs_users_code: bool) -> Child:
+    """A fork loads nothing again, neither torch nor CUDA's libraries. Users' code may not survive one."""
+    if forks.can_fork() and not runs_users_code:
+        return forks.fork(functools.partial(_work, run))
+    child = children.spawn(__name__, _ONE_THREAD | {resources.PARENTS_CORES: str(resources.cores())})
+    child.send((str(run.path.resolve()), code_digest()))
+    return child
 
-    def emit(self, record: logging.LogRecord) -> None:
-        self.answer((record.levelno, record.getMessage(), getattr(record, "bears_on_numbers", False)))
 
-
-def serve() -> None:
-    """Answers True when it is ready or has stored a job, and False for a job that the parent must do itself."""
-    requests, answer = children.connect()
-    log, Progress.silenced, share = logging.getLogger("hasgpu"), True, [0.0]
-    log.handlers, log.propagate = [_Forward(answer)], False
-    log.setLevel(logging.INFO)
+def serve(parent: Parent) -> None:
+    """In a spawned child."""
     torch.set_num_threads(1)
-    path, digest = next(requests)
+    path, digest = next(parent.requests)
     run = folder.open_run(path)
     if digest != code_digest() or not identity.agree(run.model, identity.loaded()):
-        return
-    worker = jobs.Worker(run, torch.device("cpu"), lambda done: share.__setitem__(0, done))
+        raise RuntimeError("the files of hasgpu differ from what the main process has loaded")
+    _work(run, parent)
+
+
+def _work(run: Run, parent: Parent) -> None:
+    """Answers True when it is ready or has stored a job, and False for a job that the parent must do itself."""
+    Progress.silenced, share, earlier_s = True, [0.0], compiling.seconds
+    worker = jobs.Worker(run, CPU, lambda done: share.__setitem__(0, done))
 
     def beat() -> None:
         while True:
-            answer(Pulse(share[0], compiling.seconds, compiling.what))
+            parent.answer(Pulse(share[0], compiling.seconds - earlier_s, compiling.what))
             time.sleep(_PULSE_S)
 
     def attempt(job: Job) -> bool:
@@ -66,8 +71,8 @@ def serve() -> None:
         return True
 
     threading.Thread(target=beat, daemon=True).start()
-    answer(True)
-    for job in requests:
+    parent.answer(True)
+    for job in parent.requests:
         stored, share[0] = attempt(job), 0.0
-        answer(Pulse(0.0, compiling.seconds, ""))
-        answer(stored)
+        parent.answer(Pulse(0.0, compiling.seconds - earlier_s, ""))
+        parent.answer(stored)

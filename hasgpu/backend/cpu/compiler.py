@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import hashlib
 import os
 import platform
 import re
@@ -24,6 +25,8 @@ _FLAGS = (
 _GCC_FLAGS = "-fno-thread-jumps -fno-tree-sink -fno-tree-pre -fno-tree-dominator-opts -fno-code-hoisting"
 # A lane's work is a few long chains, and these interleave them.
 _GCC_FLAGS += " -fschedule-insns -fsched-pressure"
+# No kernel uses the C++ library, and the linker is slow to read it.
+_LINUX_LIBRARIES = "-fno-exceptions -nodefaultlibs -lm -lc -lgcc"
 # With a version as Debian has them, or with the prefix of conda's.
 _NAME = re.compile(r"(\w+-conda\w*-linux-gnu-)?(g|clang|c)\+\+(-?[0-9.]+)?(\.exe)?")
 _FAST_SINCE = 2019  # g++ 8 leaves many loops over the lanes scalar, and g++ 9 few
@@ -71,14 +74,14 @@ class Compiler(NamedTuple):
         widest = 512 if "__AVX512F__" in self.macros else 256
         flags += [f"-mprefer-vector-width={widest}"] if "__AVX2__" in self.macros else []
         flags += [] if "_WIN32" in self.macros else ["-fPIC"]
+        libraries = _LINUX_LIBRARIES.split() if "__linux__" in self.macros else []
         try:
             with tempfile.TemporaryDirectory() as folder:
                 for name, text in headers.items():
                     Path(folder, name).write_text(text, encoding="utf-8")
                 library = Path(folder, "step.so")
-                _run(
-                    self.command, *flags, *more_flags, "-pipe", "-shared", "-I", folder, "-o", str(library), text=source
-                )
+                output = "-pipe", "-shared", "-I", folder, "-o", str(library)
+                _run(self.command, *flags, *more_flags, *output, "-x", "c++", "-", *libraries, text=source)
                 return library.read_bytes()
         except OSError as error:
             raise CompileError(f"the temporary folder cannot be used: {error}") from None
@@ -86,9 +89,7 @@ class Compiler(NamedTuple):
 
 def _run(command: tuple[str, ...], *arguments: str, text: str = "") -> str:
     try:
-        done = subprocess.run(
-            [*command, *arguments, "-x", "c++", "-"], input=text, capture_output=True, text=True, errors="replace"
-        )
+        done = subprocess.run([*command, *arguments], input=text, capture_output=True, text=True, errors="replace")
     except OSError as error:
         raise CompileError(f"{command[0]}: {error.strerror}") from None
     if done.returncode:
@@ -101,7 +102,7 @@ def compiler_of(*command: str) -> Compiler:
     """For this processor, unless the command names another."""
     if not any(word.startswith(("-march=", "-mcpu=")) for word in command):
         command += ("-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native",)
-    definitions = sorted(_run(command, "-dM", "-E").splitlines())
+    definitions = sorted(_run(command, "-dM", "-E", "-x", "c++", "-").splitlines())
     return Compiler(command, dict(line.removeprefix("#define ").partition(" ")[::2] for line in definitions))
 
 
@@ -119,6 +120,11 @@ def _commands() -> list[list[str]]:
     return [[path] for path in found.values()] or [["g++"]]
 
 
+def _probe(compiler: Compiler) -> bytes:
+    key = hashlib.sha256(repr((compiler, "probe")).encode()).hexdigest()[:40]
+    return cache.fetch(key, lambda: compiler.build('extern "C" int run() { return 0; }', {}))
+
+
 @functools.cache
 def _search() -> Compiler | str:
     """The best that works, or else what went wrong. Only building something shows that its linker works too."""
@@ -130,7 +136,7 @@ def _search() -> Compiler | str:
             faults.append(str(error))
     for each in sorted(candidates, key=lambda each: (each.year, each.family == "g++", each.version), reverse=True):
         try:
-            load(each.build('extern "C" int run() { return 0; }', {}))
+            load(_probe(each))
         except CompileError as error:
             faults.insert(0, str(error))
         else:

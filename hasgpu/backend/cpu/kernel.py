@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hasgpu.backend.cancelling import checkpoint
 from hasgpu.backend.cpu import compiler, source
 from hasgpu.backend.eager import Call
 from hasgpu.backend.fingerprint import folder_digest
@@ -55,6 +56,7 @@ def _share(run: Callable[..., int], scratch_bytes: int, drops: int, steps: int, 
         scratch = memory.ctypes.data
         for drop in starts:
             for step in range(0, steps, steps_at_once):
+                checkpoint()
                 last_drop, last_step = min(drop + drops_at_once, drops), min(step + steps_at_once, steps)
                 if not stopped and run(scratch, drop, last_drop, step, last_step) < 0:
                     raise IndexOutOfRange

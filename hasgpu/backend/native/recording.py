@@ -15,6 +15,7 @@ from hasgpu.backend.native.graph import Graph, Untraceable
 from hasgpu.backend.native.traced import NUMBER, RECORDER, Traced, rule_for
 
 _NOT_AN_ORIGIN = ("hasgpu.backend.native", "hasgpu.backend.layout", "torch.")
+_SEQUENCES = tuple, list
 
 
 class _Changed(BaseException):
@@ -24,7 +25,7 @@ class _Changed(BaseException):
 def _described(value: Any) -> Any:
     if isinstance(value, Traced):
         return id(value)  # the record keeps it alive
-    if isinstance(value, tuple | list):
+    if isinstance(value, _SEQUENCES):
         return type(value), *map(_described, value)
     if isinstance(value, Tensor):
         return value.dtype, value.shape, repr(value.tolist())
@@ -32,7 +33,7 @@ def _described(value: Any) -> Any:
 
 
 def _traced_in(value: Any) -> list[Traced]:
-    if isinstance(value, tuple | list):
+    if isinstance(value, _SEQUENCES):
         return [each for item in value for each in _traced_in(item)]
     return [value] if isinstance(value, Traced) else []
 

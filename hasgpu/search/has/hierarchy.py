@@ -19,19 +19,20 @@ from hasgpu.search.settings import HAS_PARTS, SearchSettings
 
 def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> tuple[Decision, Tensor]:
     """The best decision, and METRICS as [drop, metric, iteration] with the first population at 0."""
-    torch_device, blocked = engine.hardware, with_blocked_links(scenario, settings)
+    blocked = with_blocked_links(scenario, settings)
     if blocked.any() and not blocked.all():  # they run other code, and a drop's result may not depend on its batch
         decisions, histories = zip(
             *(has(scenario[own], settings, seed, engine) for own in (~blocked, blocked)), strict=True
         )
         order = blocked.int().argsort(stable=True).argsort()
-        return Decision.cat(decisions)[order], torch.cat(histories)[order.to(torch_device)]
-    problem, drop = engine.place(make_problem(scenario, settings)), scenario.drop.view(-1, 1, 1, 1)
+        return Decision.cat(decisions)[order], torch.cat(histories)[order]
+    on_the_host, drop = make_problem(scenario, settings), scenario.drop.view(-1, 1, 1, 1)
+    problem = engine.place(on_the_host)
 
     breeding = engine.place(
         genetic.Constants(problem, rules_from(genetic.Rules, settings), streams.make_key(seed, "ga", drop))
     )
-    individuals = torch.arange(settings.population, device=torch_device).view(1, 1, 1, -1)
+    individuals = torch.arange(settings.population, device=engine.hardware).view(1, 1, 1, -1)
     population, start = engine.call(genetic.init, breeding, individuals)
     population, coarse = engine.iterate(genetic.step, population, breeding, settings.ga_iterations)
 
@@ -44,8 +45,8 @@ def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine)
     )
 
     history = torch.cat([part for part in (start[..., 0], coarse, fine) if part is not None], -1)
-    best = decoded(problem, swarm.global_best(particles))
-    decision = exact_bounds(scenario, to_decision(best), settings.theta)
+    best, history = engine.fetch((swarm.global_best(particles), history))
+    decision = exact_bounds(scenario, to_decision(decoded(on_the_host, best)), settings.theta)
     return decision._pinned(settings.macro_band_share), history
 
 

@@ -54,7 +54,7 @@ def cross(key: Key, genes: Genes, probability: Tensor) -> Genes:
     crossed = []
     for chromosome, cut in zip(genes, (0, 1, 2, 2, 3), strict=True):
         # A cut falls before, between or after the genes, each with the same chance.
-        along = (gene_numbers(chromosome) + 1) / (chromosome.shape[TASK] * chromosome.shape[IOT_DEVICE] + 1)
+        along = (gene_numbers(chromosome) + 1).float() / (chromosome.shape[TASK] * chromosome.shape[IOT_DEVICE] + 1)
         between = (along <= first[:, cut : cut + 1]) ^ (along <= second[:, cut : cut + 1])
         crossed.append(torch.where(between, neighbours(chromosome), chromosome))
     return Genes(*crossed)

@@ -58,10 +58,8 @@ def next_inertia(inertia: Tensor, is_best: Tensor, iteration: Tensor, rules: Rul
 def next_beta(beta: Tensor, streak: Tensor, improved: Tensor, rules: Rules) -> tuple[Tensor, Tensor]:
     """Eq. 50: a run of successes widens the best particle's search, and a run of failures narrows it."""
     streak = torch.where(improved, streak.clamp(min=0) + 1, streak.clamp(max=0) - 1)
-    factor = torch.where(
-        streak > rules.success_threshold, 2.0, torch.where(-streak > rules.failure_threshold, 0.5, 1.0)
-    )
-    return (beta * factor).clamp(*_BETA_RANGE), streak
+    narrowed = torch.where(-streak > rules.failure_threshold, beta * 0.5, beta)
+    return torch.where(streak > rules.success_threshold, beta * 2, narrowed).clamp(*_BETA_RANGE), streak
 
 
 def fly(key: streams.Key, state: State, leader: Genes, searching: Tensor, constants: Constants) -> tuple[Genes, Genes]:
@@ -98,8 +96,8 @@ def init(genes: Genes, fitness: Tensor, rules: Rules) -> State:
         velocity=Genes(*map(torch.zeros_like, genes)),
         personal=genes,
         personal_fitness=fitness,
-        inertia=torch.zeros_like(fitness) + rules.inertia_max,
-        beta=zero + rules.initial_beta,
+        inertia=rules.inertia_max.expand_as(fitness),
+        beta=rules.initial_beta.expand_as(zero),
         streak=zero,
         iteration=fitness.new_zeros((), dtype=torch.int64),
     )

@@ -97,12 +97,13 @@ def _with_a_waiting_room(scenario: Scenario, space: Space) -> Space:
 
 def greedy(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> tuple[Decision, Tensor]:
     """The decision, and METRICS as [drop, metric, 1]. It draws no random numbers."""
-    plan, drops, hardware = _plan(scenario, settings), len(scenario), engine.hardware
+    plan, drops = _plan(scenario, settings), len(scenario)
     copies = scenario._map(lambda values: values.repeat_interleave(len(plan.shares), 0))  # a drop for each lambda
     space = _with_a_waiting_room(copies, encoding.make_space(copies, settings, torch.float32))
     shares = space.theta.new_tensor(plan.shares).repeat(drops).view(-1, 1, 1, 1)
     trial = torch.arange(plan.trials, dtype=torch.int32, device=shares.device).view(1, 1, 1, -1)
-    constants = engine.place(Constants(space, shares, trial))
+    on_the_host = Constants(space, shares, trial)
+    constants = engine.place(on_the_host)
 
     network, waiting_room = constants.space.network, scenario.small_cells + 1
     state = State(
@@ -111,11 +112,11 @@ def greedy(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engi
         turn=torch.zeros_like(network.bandwidth_hz, dtype=torch.int32),
     )
     state, _ = engine.iterate(step, state, constants, plan.devices * _turns_of_a_device(scenario.tasks))
-    last_candidate = encoding.candidate(constants.space, constants.space.choices - 1)
+    last_candidate = engine.place(encoding.candidate(space, space.choices - 1))
     state = state._replace(station=torch.where(state.station == waiting_room, last_candidate, state.station))
 
-    by_share = engine.call(_fitness, state, constants).view(drops, 1, 1, -1)
+    state, by_share = engine.fetch((state, engine.call(_fitness, state, constants).view(drops, 1, 1, -1)))
     best_fitness, best = by_share.max(INDIVIDUAL, keepdim=True)
-    chosen = torch.arange(drops, device=hardware) * len(plan.shares) + best.flatten()
-    genes = Genes(*(values[chosen] for values in _genes(state.station, state.route, constants)))
+    chosen = torch.arange(drops, device=best.device) * len(plan.shares) + best.flatten()
+    genes = Genes(*(values[chosen] for values in _genes(state.station, state.route, on_the_host)))
     return encoding.decision_of(scenario, settings, genes), metrics(best_fitness, by_share)[..., 0]

@@ -124,5 +124,5 @@ class Method:
         first, start = engine.call(first_generation, constants.task)
         state, later = engine.iterate(self.step, self.init(first), constants, moves)
         history = torch.cat([part for part in (start[..., 0], later) if part is not None], -1)
-        best = encoding.genes_of(constants.task.space, state.generation.best)
-        return encoding.decision_of(scenario, settings, best), history
+        best, history = engine.fetch((state.generation.best, history))
+        return encoding.decision_of(scenario, settings, encoding.genes_of(task.space, best)), history

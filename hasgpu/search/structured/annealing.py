@@ -129,7 +129,7 @@ def _changed_split(
     moves, local_bits = cast.station != plan.station, network.task_bits - offloaded
     afresh = lines.lines_of(network)[0](network, within(1.6 * draws.way - 0.4, 0, 1))
     changed = torch.where(chances.change < ANNEALING.afresh_share, afresh, polish.moved(network, local_bits, draws))
-    keeps = chances.change > torch.where(moves, ANNEALING.mover_change_share, ANNEALING.change_share)
+    keeps = torch.where(moves, chances.change > ANNEALING.mover_change_share, chances.change > ANNEALING.change_share)
     reroutes = is_joint & (draws.ending > 1 - ANNEALING.reroute_share)
     share = torch.where(plan.station == 0, 0, share)
     is_rerouted = reroutes | (is_joint & keeps & ~moves)

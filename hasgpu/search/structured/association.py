@@ -48,10 +48,9 @@ def init(table: Table, candidates: Tensor, station: Tensor, station_axis: Tensor
     options, device = candidates.shape[TASK], positions(station, IOT_DEVICE).int()
     strongest = torch.full_like(station, min(options - 1, 1))
     option = torch.where(candidates == station, positions(candidates, TASK).int(), -1).amax(TASK, keepdim=True)
+    per_station = station.shape[IOT_DEVICE] / station_axis.shape[IOT_DEVICE]
     crowd = (
-        torch.zeros_like(station).float()
-        + 1
-        + at_least(station.shape[IOT_DEVICE] / station_axis.shape[IOT_DEVICE] * torch.ones_like(table.macro_counts), 1)
+        torch.zeros_like(station).float() + 1 + at_least(per_station * torch.ones_like(table.macro_counts).float(), 1)
     )
     alone, shared = (cost_at(table, device, options, strongest, heads) for heads in (torch.ones_like(crowd), crowd))
     most_j = _DEAREST * mean(shared, IOT_DEVICE)

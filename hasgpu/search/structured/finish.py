@@ -5,14 +5,13 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import INDIVIDUAL, TASK, map_tensors, over_tasks, stored, within
+from hasgpu.backend.engine import CPU, Engine
+from hasgpu.backend.layout import INDIVIDUAL, TASK, over_tasks, positions, stored, take, within
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
 from hasgpu.model.constraints import exact_bounds, least_bits
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import Genes, Network, to_decision, to_genes, to_network
-from hasgpu.model.outcome import cost_of
 from hasgpu.model.scenario import Scenario
 from hasgpu.search import baselines
 from hasgpu.search.settings import SearchSettings
@@ -21,6 +20,7 @@ from hasgpu.search.structured.plans import Plan, links_of
 from hasgpu.search.structured.response import slowest_upload, top_power
 
 _MARGIN = 1e-9  # inside a deadline: far above float64 rounding, and far below what shows in a cost
+_TIE = 1e-12  # of a cost: more than a kernel and hasgpu.evaluate can differ by
 _INTERFERENCE_PASSES = 12  # under NOMA; as many as a station has devices are exact
 
 
@@ -43,36 +43,34 @@ def _best_power(network: Network, genes: Genes, least_s_per_bit: Tensor, theta: 
     return within(power_w, theta, top_power(network, link)).clamp(min=theta)
 
 
-def _with_best_power(
-    scenario: Scenario, decisions: list[Decision], least_s_per_bit: Tensor, theta: float, engine: Engine
-) -> list[Decision]:
-    """Side by side, as individuals. The first keeps its `least_s_per_bit`.
-
-    Compiled, every processor gives the same powers.
-    """
-    hardware = scenario.gain.device
-    each = [to_genes(decision, torch.float64, hardware) for decision in decisions]
-    genes = Genes(*(torch.cat(chromosomes, INDIVIDUAL) for chromosomes in zip(*each, strict=True)))
-    for_each = torch.nn.functional.pad(least_s_per_bit.to(hardware, torch.float64), (0, len(decisions) - 1))
-    arguments = engine.place((to_network(scenario, torch.float64, hardware), genes, for_each))
-    powers = engine.call(_best_power, *arguments, theta).to(hardware).split(1, INDIVIDUAL)
-    return [to_decision(own._replace(power_w=power_w)) for own, power_w in zip(each, powers, strict=True)]
-
-
-def _cheapest(scenario: Scenario, rivals: list[Decision]) -> Decision:
-    winner = torch.stack([cost_of(scenario, rival) for rival in rivals]).argmin(0)
-    return Decision.cat(rivals)[winner * len(scenario) + torch.arange(len(scenario), device=winner.device)]
+def _cheapest(network: Network, genes: Genes, least_s_per_bit: Tensor, is_final: Tensor, theta: float) -> Genes:
+    """Of the rivals, which are individuals. Each gets its best powers, unless it `is_final`. The last wins a tie."""
+    power_w = torch.where(is_final, genes.power_w, _best_power(network, genes, least_s_per_bit, theta))
+    genes = genes._replace(power_w=stored(power_w))
+    cost = -model.fitness(network, genes)
+    is_last = positions(cost, INDIVIDUAL) == cost.shape[INDIVIDUAL] - 1
+    winner = torch.where(is_last, cost * (1 - _TIE), cost).argmin(INDIVIDUAL, keepdim=True)
+    return Genes(*(take(chromosome, INDIVIDUAL, winner) for chromosome in genes))
 
 
 def finish(
     scenario: Scenario, plan: Plan, settings: SearchSettings, start: Decision | None, engine: Engine
 ) -> Decision:
-    """Powers are set in float64. A fixed policy, or the start, takes over in any drop where it is cheaper."""
-    station, macro_band_share, (offloaded, share), least_s_per_bit = map_tensors(lambda values: values[..., :1], plan)
+    """From one individual on the host. Powers are set in float64.
+
+    A fixed policy, or the start, takes over in any drop where it is cheaper.
+    """
+    station, macro_band_share, (offloaded, share), least_s_per_bit = plan
     genes = Genes(station, torch.zeros_like(station), offloaded, offloaded * share * (station > 0), macro_band_share)
     pinned = settings.macro_band_share
     found = exact_bounds(scenario, to_decision(genes), settings.theta)._pinned(pinned)
     policies = [policy(scenario, 1 if pinned is None else pinned) for policy in (baselines.cmt, baselines.cm)]
-    lifted = [_lifted(scenario, decision, settings) for decision in (found, *policies)]
-    rivals = _with_best_power(scenario, lifted, least_s_per_bit, settings.theta, engine)
-    return _cheapest(scenario, [*rivals, lifted[-1], *([] if start is None else [start])])
+    found, local, at_macro = (_lifted(scenario, decision, settings) for decision in (found, *policies))
+    to_be_powered, final = [found, local, at_macro], [at_macro, at_macro if start is None else start]
+
+    each = [to_genes(decision, torch.float64, CPU) for decision in to_be_powered + final]
+    rivals = Genes(*(torch.cat(chromosomes, INDIVIDUAL) for chromosomes in zip(*each, strict=True)))
+    least_for_each = torch.nn.functional.pad(least_s_per_bit.double(), (0, len(each) - 1))  # 0 but for the plan
+    is_final = positions(rivals.station, INDIVIDUAL) >= len(to_be_powered)
+    arguments = engine.place((to_network(scenario, torch.float64, CPU), rivals, least_for_each, is_final))
+    return to_decision(engine.fetch(engine.call(_cheapest, *arguments, settings.theta)))

@@ -90,7 +90,7 @@ def best_forwarding(network: Network, seat: Seat, offloaded_bits: Tensor) -> Ten
 
 def init(seat: Seat) -> Brackets:
     zero = torch.zeros_like(seat.fastest_s_per_bit)
-    untried = Bracket(zero, zero + torch.inf, zero, zero + 1)
+    untried = Bracket(zero, torch.full_like(zero, torch.inf), zero, torch.ones_like(zero))
     return Brackets(untried, untried)
 
 

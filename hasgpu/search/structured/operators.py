@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, positions, take
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, take
 from hasgpu.model.network import Network
 from hasgpu.search.structured import annealing, association, lines, plans, polish, table, trials
 from hasgpu.search.structured.plans import Constants, Plan, Scored
@@ -26,6 +26,10 @@ class Search(NamedTuple):
     engine: Engine
     keys: Iterator[streams.Key]
     tell: Callable[[float], None]  # the share of a round that is done
+
+    def number(self, value: float) -> Tensor:
+        """For each drop. A kernel that is given a tensor serves every value."""
+        return torch.full_like(self.plain_j, value)
 
 
 def _seated(constants: Constants, plan: Plan, leeway: Leeway) -> tuple[Seat, polish.State]:
@@ -79,9 +83,9 @@ def _tabulate(search: Search, plan: Plan, rough: bool) -> tuple[table.Table, Spl
     """A rough table has no polish, and no multiplier at the macro cell: a ladder's plan says nothing of that."""
     constants, engine = search.constants, search.engine
     sizes = plan.station.shape[IOT_DEVICE], constants.network.stations - 1
-    rows = table.entries(sizes[0], constants.candidates.shape[TASK], sizes[1], engine.hardware)
-    factor = (0 if rough else ROUNDS.most_misjudged) * streams.uniform(next(search.keys), 0, constants.individual)
-    seated = engine.call(table.seat_entries, constants, plan, rows, factor)
+    rows = engine.place(table.entries(sizes[0], constants.candidates.shape[TASK], sizes[1]))
+    most_misjudged = search.number(0 if rough else ROUNDS.most_misjudged)
+    seated = engine.call(table.seat_entries, constants, plan, rows, most_misjudged, next(search.keys))
     split, cost = engine.call(lines.best_split, _search_lines(search, seated, search.effort.line_steps), seated)
     if not rough:
         start, steps = polish.State(split, cost, torch.zeros_like(constants.key.row)), search.effort.table_polish_steps
@@ -96,7 +100,7 @@ def _best_options(search: Search, costs: table.Table, station: Tensor, rough: bo
     state, costs, most_j = engine.call(association.init, costs, constants.candidates, station, station_axis)
     repeats = min(max(devices / station_axis.shape[IOT_DEVICE], 1), ASSOCIATION.most_repeats)
     steps = round(search.effort.association_steps * (ASSOCIATION.rough if rough else 1) * repeats)
-    cooling = torch.full_like(constants.least_share, math.exp(-ASSOCIATION.cooling / steps))
+    cooling = search.number(math.exp(-ASSOCIATION.cooling / steps))
     own_wishes = torch.full_like(cooling, devices < ASSOCIATION.many_devices, dtype=torch.bool)
     key = next(search.keys)
     fixed = association.Constants(costs, constants.candidates, station_axis, most_j, own_wishes, cooling, key)
@@ -104,7 +108,7 @@ def _best_options(search: Search, costs: table.Table, station: Tensor, rough: bo
     for part in range(parts):
         search.tell((part + 1) / (parts + 2))
         state, _ = engine.iterate(association.step, state, fixed, (steps + part) // parts)
-    cold = state._replace(temperature=0 * state.temperature)
+    cold = state._replace(temperature=torch.zeros_like(state.temperature))
     return engine.iterate(association.step, cold, fixed, steps // ASSOCIATION.quench + 20)[0].option
 
 
@@ -125,24 +129,18 @@ def clear_the_queue(search: Search, best: Scored) -> Scored:
 
     Many that gain a little can fill the macro cell for one that would gain much, and no single move undoes that.
     """
-    plan, individual = best.plan, search.constants.individual
-    devices = plan.station.shape[IOT_DEVICE]
-    first = streams.below(devices, streams.uniform(next(search.keys), 0, 0))
-    is_chosen = positions(plan.station, IOT_DEVICE) == (first + individual) % devices
-    forwarded_share = is_chosen + torch.zeros_like(plan.split.forwarded_share)
-    plan = plan._replace(split=plan.split._replace(forwarded_share=forwarded_share))
-    leeway = trials.plain_leeway(plan)._replace(may_forward=is_chosen & (plan.station > 0))
+    plan, leeway = trials.one_forwards(search.constants, best.plan, next(search.keys))
     for restart in (True, False):
         plan = plan._replace(split=respond(search, plan, leeway, restart).split)
         best = judge(search, plan, plan.split, best)
-    return search.engine.call(plans.best_for_all, best, individual)
+    return search.engine.call(plans.best_for_all, best, search.constants.individual)
 
 
 def anneal(search: Search, plan: Plan, temperature: Tensor) -> Scored:
     """One pass at this temperature, and a polish."""
     constants, engine, devices = search.constants, search.engine, plan.station.shape[IOT_DEVICE]
     in_a_crowd = min(max(ANNEALING.most_devices / devices, ANNEALING.least_in_a_crowd), 1)
-    joint_share = torch.full_like(constants.least_share, ANNEALING.joint_share * in_a_crowd)
+    joint_share = search.number(ANNEALING.joint_share * in_a_crowd)
     fixed = annealing.Constants(constants, temperature, joint_share, next(search.keys))
     steps = round(
         search.effort.annealing_steps * min(max(devices, ANNEALING.fewest_devices), ANNEALING.most_devices) * in_a_crowd
@@ -158,7 +156,7 @@ def tune_shares(search: Search, scored: Scored) -> Scored:
     for _ in range(search.effort.share_trials):
         plan = search.engine.call(trials.shifted, search.constants, scored.plan, stride)
         scored, before = judge(search, plan, respond(search, plan, leeway).split, scored), scored
-        stride = stride * torch.where(scored.cost < before.cost, ROUNDS.after_success, ROUNDS.after_failure)
+        stride = search.engine.call(trials.next_stride, stride, before.cost, scored.cost)
     return scored
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hasgpu.backend import streams
 from hasgpu.backend.layout import (
     IOT_DEVICE,
     TASK,
@@ -56,18 +57,21 @@ def head_counts(devices: int, small_cells: int) -> tuple[list[float], list[float
     return _counts(TABLE.exact_at_macro, devices), _counts(TABLE.exact_at_small_cells, crowd)
 
 
-def entries(devices: int, options: int, small_cells: int, hardware: torch.device) -> Entries:
+def entries(devices: int, options: int, small_cells: int) -> Entries:
     macro, small = head_counts(devices, small_cells)
     own = [(0, count) for count in macro] + [(option, count) for option in range(1, options) for count in small]
-    option, count = torch.tensor(own, device=hardware).repeat(devices, 1).T
-    device = torch.arange(devices, device=hardware).repeat_interleave(len(own))
+    option, count = torch.tensor(own, dtype=torch.float32, device="cpu").repeat(devices, 1).T
+    device = torch.arange(devices, device="cpu").repeat_interleave(len(own))
     return Entries(*(values.reshape(1, 1, -1, 1) for values in (device.int(), option.int(), count)))
 
 
-def seat_entries(constants: Constants, plan: Plan, rows: Entries, multiplier_factor: Tensor) -> lines.Seated:
+def seat_entries(
+    constants: Constants, plan: Plan, rows: Entries, most_misjudged: Tensor, key: streams.Key
+) -> lines.Seated:
     """Each entry as a device of its own, among neighbours that are not yet known.
 
-    One that forwards meets the macro cell as it is in the plan, and pays the plan's multiplier times this factor.
+    One that forwards meets the macro cell as it is in the plan, and pays the plan's multiplier times a factor.
+    Each individual draws its factor, from 0 to `most_misjudged`.
     """
     network, on_macro = constants.network, (plan.station == 0).float()
     routes = routes_of(network, plan.station == 0, constants.least_bits, plan.split)
@@ -93,7 +97,8 @@ def seat_entries(constants: Constants, plan: Plan, rows: Entries, multiplier_fac
 
     neighbours_s = others * typical(routes.macro_bits, on_macro) * network.macro_s_per_cycle
     macro_queue_s = torch.where(station == 0, neighbours_s + macro_s(routes.forwarded_bits), macro_s(routes.macro_bits))
-    multiplier = multiplier_factor * mean(seats(constants, plan).macro_multiplier, IOT_DEVICE)
+    factor = most_misjudged * streams.uniform(key, 0, constants.individual)
+    multiplier = factor * mean(seats(constants, plan).macro_multiplier, IOT_DEVICE)
     # At a small cell, some neighbours load the server as this device does, and the rest as is typical now.
     typical_s = typical(routes.small_cell_bits, 1 - on_macro) * seat.small_cell_s_per_cycle
     alike = TABLE.alike * others * mean_cycles / at_least(of_row(all_cycles), 1e-3 * mean_cycles + 1e-30)
@@ -108,7 +113,7 @@ def seat_entries(constants: Constants, plan: Plan, rows: Entries, multiplier_fac
 def _row_below(table: Table, device: Tensor, options: int, option: Tensor, head_count: Tensor) -> tuple[Tensor, Tensor]:
     """The row at or below this head count that has another after it, and how far on toward that one the count is."""
     on_macro, head_count = option == 0, at_least(head_count, 1)
-    exact = torch.where(on_macro, float(TABLE.exact_at_macro), float(TABLE.exact_at_small_cells))
+    exact = torch.where(on_macro, TABLE.exact_at_macro, TABLE.exact_at_small_cells).float()
     beyond = exact - 1 + torch.log(head_count / exact) * (1 / math.log(TABLE.growth))
     place = torch.where(head_count <= exact, head_count - 1, beyond)
     below = at_most(place.int(), torch.where(on_macro, table.macro_counts, table.small_cell_counts) - 2)

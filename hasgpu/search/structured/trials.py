@@ -10,7 +10,6 @@ from hasgpu.backend.layout import (
     INDIVIDUAL,
     IOT_DEVICE,
     TASK,
-    at_least,
     positions,
     stored,
     within,
@@ -59,6 +58,25 @@ def shifted(constants: Constants, plan: Plan, stride: Tensor) -> Plan:
     return plan._replace(macro_band_share=within(share, constants.least_share, constants.most_share))
 
 
+def jittered(constants: Constants, plan: Plan, key: streams.Key) -> Plan:
+    """Each individual at a lambda near its own."""
+    return shifted(constants, plan, ROUNDS.jitter * (2 * streams.uniform(key, 0, constants.individual) - 1))
+
+
+def next_stride(stride: Tensor, old_cost: Tensor, new_cost: Tensor) -> Tensor:
+    return torch.where(new_cost < old_cost, stride * ROUNDS.after_success, stride * ROUNDS.after_failure)
+
+
+def one_forwards(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Leeway]:
+    """In each individual another device forwards all that it sends, and no other device forwards."""
+    devices = plan.station.shape[IOT_DEVICE]
+    first = (streams.bits(key, 0, 0) * devices) >> 32
+    is_chosen = positions(plan.station, IOT_DEVICE) == (first + constants.individual) % devices
+    forwarded_share = is_chosen.float().expand_as(plan.split.forwarded_share)
+    plan = plan._replace(split=plan.split._replace(forwarded_share=forwarded_share))
+    return plan, plain_leeway(plan)._replace(may_forward=is_chosen & (plan.station > 0))
+
+
 def trimmed(constants: Constants, plan: Plan) -> Plan:
     """A tier on which nobody uploads needs no band."""
     uploads = (plan.split.offloaded_bits > THETA).any(TASK, keepdim=True)
@@ -71,9 +89,8 @@ def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Le
     """Each individual tries another lambda, or forwarding, or both: more band can give a device the time to forward."""
     kind, reach, sign, few, misjudges, factor = individual_draws(key, constants.individual, 6)
     forwards, keeps_share = kind < TRIALS.forwarding_share, kind < TRIALS.forwarding_alone_share
-    stride = (
-        TRIALS.widest_stride * torch.exp(-2.303 * TRIALS.stride_decades * reach) * torch.where(sign < 0.5, -1.0, 1.0)
-    )
+    length = TRIALS.widest_stride * torch.exp(-2.303 * TRIALS.stride_decades * reach)
+    stride = torch.where(sign < 0.5, -length, length)
     # Mostly a few at once, or they would swamp the macro cell together.
     lot, devices = (
         streams.uniform(key, 8 + positions(plan.station, IOT_DEVICE), constants.individual),
@@ -95,4 +112,4 @@ def with_leeway(seat: Seat, leeway: Leeway) -> Seat:
 def plain_leeway(plan: Plan) -> Leeway:
     """Only a device that forwards already may change that."""
     forwards = (plan.split.forwarded_share > 0).any(TASK, keepdim=True)
-    return Leeway(forwards, at_least(torch.zeros_like(plan.macro_band_share), 1))
+    return Leeway(forwards, torch.ones_like(plan.macro_band_share))
