@@ -1,12 +1,15 @@
+import sys
+
 import numpy as np
 import pytest
 import torch
 from helpers import CPU, uneven
 
-from experiments import paper
+from experiments import gpu_bits, gpu_report, paper
 from experiments.benchmark import peers
+from experiments.gpu_check import searches, standin
 from experiments.verdicts import Contrast, about_equal, verdict
-from hasgpu import evaluate, solve
+from hasgpu import draw_scenarios, evaluate, solve
 from hasgpu.model.network import to_network
 
 BASE = 10 + np.sin(np.arange(40))
@@ -55,3 +58,43 @@ def test_the_peers_minimise_our_cost():
     assert cost.flatten().tolist() == pytest.approx(
         (-evaluate(scenario, solve(scenario, "cm").decision).fitness).tolist(), rel=1e-4
     )
+
+
+@pytest.mark.parametrize("at_stations", ["_by_scatter", "_by_pairs"])
+def test_the_cost_in_jax_is_ours(at_stations):
+    pytest.importorskip("evosax", reason="make benchmark installs it")
+    from experiments.benchmark import in_jax
+
+    scenario = draw_scenarios(devices=9, small_cells=3)
+    x = (1.2 * torch.rand(1, 50, 1 + 9 * 8, generator=torch.Generator().manual_seed(0)) - 0.1).clamp(0, 1)
+    network = in_jax.jax.tree.map(lambda values: values[0], in_jax.networks(scenario))
+    found = [float(in_jax.cost(network, each, getattr(in_jax, at_stations))) for each in x[0].numpy()]
+    ours = peers.cost(to_network(scenario, torch.float32, CPU), peers.lay_out(x, scenario))
+    assert found == pytest.approx(ours.flatten().tolist(), rel=1e-4)
+
+
+def test_the_gpu_report_keeps_what_a_step_has_said_and_goes_on_after_a_hang_or_a_failure():
+    def step(title, code, share=1):
+        return gpu_report.Step(title, [sys.executable, "-c", code], share)
+
+    lines = []
+    gpu_report.run_steps(
+        [
+            step("hangs", "import time; print('so far'); time.sleep(600)"),
+            step("fails", "raise SystemExit(3)", share=4),
+            gpu_report.Step("is absent", ["no-such-program"], 0.1),
+            step("passes", "pass"),
+        ],
+        20,
+        lines.append,
+    )
+    verdicts = ["hangs: CUT OFF", "fails: FAILED with status 3", "is absent: not run", "passes: passed"]
+    assert "so far" in lines and all(verdict in lines[-1] for verdict in verdicts)
+
+
+@pytest.mark.parametrize("fault", [None, "a spoiled index"])
+@pytest.mark.slow
+def test_whole_searches_on_a_card_are_compared_with_the_cpus(fault, capsys):
+    with standin.gpu(spoil=searches.FAULTS.get(fault, str)):
+        assert gpu_bits.faults(gpu_bits.Options(solvers=["hgp"], drops=1, iterations=2)) == bool(fault)
+    assert ("the same bits" in capsys.readouterr().out) == (not fault)

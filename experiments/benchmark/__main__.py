@@ -20,6 +20,7 @@ _PARTS = {
     "fairness": flat.fairness,
     "compiling": card.compiling,
     "card": card.card,
+    "sweep": commands.sweep,
     "growth": parts.growth,
     "radios": radios.radios,
     "quality": quality.quality,
@@ -28,7 +29,7 @@ _PARTS = {
     "objectives": objectives.objectives,
     "size": parts.size,
 }
-_LIBRARIES = {"peers": ("evox", "evotorch", "pymoo"), "fairness": ("scipy", "pymoo", "mealpy")}
+_LIBRARIES = {"peers": ("evosax", "jax", "evox", "evotorch", "pymoo"), "fairness": ("scipy", "pymoo", "mealpy")}
 
 
 def _main() -> None:

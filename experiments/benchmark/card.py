@@ -1,5 +1,7 @@
 """A GPU beside the same machine's CPU: the time to compile for each, and to run on each."""
 
+import importlib.util
+import logging
 import time
 
 import pandas as pd
@@ -14,8 +16,10 @@ from hasgpu.backend.cpu import kernel as cpu
 from hasgpu.backend.cuda import nvrtc, source
 from hasgpu.backend.native.program import Program
 
+log = logging.getLogger("hasgpu.benchmark")
+
 _WITHOUT_A_CARD = 80  # the compute capability that is compiled for
-_BATCHES = (1, 64, 1024)  # drops
+_BATCHES = (1024, 64, 1)  # drops
 
 
 def _cpu_seconds(program: Program) -> float:
@@ -60,9 +64,11 @@ def card(options: Options) -> str:
     if hardware.choose_device(options.device).type != "cuda":
         return "Not measured, as no GPU is in use."
     cases: list[tuple[str, int, dict[str, int]]] = [
-        (solver, drops, {}) for solver in ("has", "structured") for drops in _BATCHES
+        (solver, drops, {}) for drops in _BATCHES for solver in ("has", "structured")
     ]
     cases.append(("has", 1, {"devices": 10_000, "small_cells": 1000}))
+    if importlib.util.find_spec("evosax"):
+        cases.insert(2, ("evosax", _BATCHES[0], {}))
     rows = []
     for number, (solver, drops, size) in enumerate(cases):
         contenders = [Contender(device, solver, drops, size=size, device=device) for device in (options.device, "cpu")]
@@ -77,4 +83,5 @@ def card(options: Options) -> str:
                 "the same mean cost": str(timed["cost"].nunique() == 1),
             }
         )
+        log.info("%s", rows[-1])  # for a run that is cut short
     return markdown(rows)

@@ -1,23 +1,24 @@
 """Whole commands as a user runs them, beside those of an earlier commit."""
 
 import contextlib
-import json
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from experiments.benchmark.parts import Options, markdown
+from experiments.benchmark.parts import Options, markdown, spread
 from experiments.benchmark.versions import ROOT, Version, installed
-from hasgpu.backend import resources
+from hasgpu.backend import hardware, resources
 
 log = logging.getLogger("hasgpu.benchmark")
 
@@ -44,25 +45,29 @@ print(sorted(seconds[1:])[2])
 
 class _Sweep(NamedTuple):
     seconds: float
-    bound_s: float  # summed over the workers
-    gap: float  # proven for `structured` at the last point, as a mean in %
+    rows: pd.DataFrame
 
 
 class _Version(Version):
-    def _density(self, options: Options, *start: str) -> tuple[float, Path]:
+    def _density(self, device: str, start: tuple[str, str], *keys: str) -> tuple[float, Path]:
         folder = self.scratch / uuid.uuid4().hex
-        seconds, _ = self.python(*start, "+sweep=density", f"device={options.device}", f"output_dir={folder.name}")
-        log.info("%s: %.1f s", self.scratch.name, seconds)
+        seconds, _ = self.python(*start, "+sweep=density", f"device={device}", f"output_dir={folder.name}", *keys)
+        log.info("%s, %s: %.1f s", self.scratch.name, " ".join([device, *keys]), seconds)
         return seconds, folder
 
-    def sweep(self, options: Options) -> _Sweep:
-        seconds, folder = self._density(options, "-m", "hasgpu.run")
-        timings = json.loads((folder / "run.json").read_bytes())["attempts"][-1]["seconds"]
-        rows = pd.read_csv(folder / "results.csv").query("solver == 'structured' and devices == devices.max()")
-        return _Sweep(seconds, timings["lower_bound"], 100 * (1 + rows["lower_bound"] / rows["fitness"]).mean())
+    def sweep(self, device: str, *keys: str) -> _Sweep:
+        seconds, folder = self._density(device, ("-m", "hasgpu.run"), *keys)
+        return _Sweep(seconds, pd.read_csv(folder / "results.csv", dtype=str))
+
+    def first_sweep(self, device: str) -> _Sweep:
+        shutil.rmtree(self.env["HASGPU_CACHE_DIR"], ignore_errors=True)
+        return self.sweep(device)
 
     def first_iteration_s(self, options: Options) -> float:
-        return self._density(options, "-c", _UNTIL_THE_FIRST_ITERATION)[0]
+        return self._density(options.device, ("-c", _UNTIL_THE_FIRST_ITERATION), "workers=1")[0]
+
+    def torch_s(self) -> float:
+        return self.python("-c", "import os, torch; os._exit(0)")[0]
 
     def has_s(self, options: Options) -> float:
         return float(self.python("-c", _WHOLE_HAS, str(options.drops), options.device)[1])
@@ -80,31 +85,55 @@ def _every_core_busy() -> Iterator[None]:
             spinner.wait()
 
 
+def _in_turns(name: str, options: Options, first: Callable[[], float], second: Callable[[], float]) -> dict[str, str]:
+    """A row of the table. The machine's speed drifts, so each turn has a ratio of its own."""
+    turns = pd.DataFrame([(first(), second()) for _ in range(options.repeats)])
+    row = {"": name, "first, s": f"{turns[0].median():.3g}", "second, s": f"{turns[1].median():.3g}"}
+    log.info("%s", row := row | {"ratio": spread(turns[0] / turns[1], ".2f")})
+    return row
+
+
+def _same_rows(first: _Sweep, second: _Sweep) -> str:
+    differs = (first.rows != second.rows[first.rows.columns]).drop(columns="lower_bound").any(axis=1)
+    counts = first.rows[differs]["solver"].value_counts()
+    bounds = (first.rows["lower_bound"] != second.rows["lower_bound"]).sum()
+    return f"Of {len(first.rows)} rows, these differ: {counts.to_dict() or 'none'}; and the bound in {bounds}."
+
+
 def against(options: Options) -> str:
-    """The two versions take turns, and each figure but the first is the median of those."""
+    """An earlier commit is the first, and the present source the second."""
     with tempfile.TemporaryDirectory() as folder:
         old = _Version(installed(options.commit, Path(folder, "source")), Path(folder, "earlier"))
-        new = _Version(ROOT, Path(folder, "present"))
-        first = [version.sweep(options).seconds for version in (old, new)]
-        turns = [[version.sweep(options) for version in (old, new)] for _ in range(options.repeats)]
-        second = pd.DataFrame(np.median(turns, axis=0), columns=_Sweep._fields)
-        has_s = np.median([[version.has_s(options) for version in (old, new)] for _ in range(options.repeats)], axis=0)
-        with _every_core_busy():
-            busy = new.sweep(options).seconds
-        importing = "-c", "import os, torch; os._exit(0)"
-        starts = np.median([(new.first_iteration_s(options), new.python(*importing)[0]) for _ in range(5)], axis=0)
-    pairs = {
-        f"Density sweep on empty caches, s: {options.commit}, and now": first,
-        f"Its second run, s: {options.commit}, and now": second["seconds"],
-        f"The bound in that run, s of all workers: {options.commit}, and now": second["bound_s"],
-        f"Its mean proven gap at 35 devices, %: {options.commit}, and now": second["gap"],
-        f"Whole HAS on {options.drops} drops, s: {options.commit}, and now": has_s,
-        "The second run, s: with a busy process on every core, and quiet": (busy, second["seconds"][1]),
-        "To the first iteration of the second run, s, and `import torch`": starts,
-    }
-    return markdown(
-        [
-            {"": name, "first": f"{a:.4g}", "second": f"{b:.4g}", "ratio": f"{a / b:.2f}"}
-            for name, (a, b) in pairs.items()
+        new, device = _Version(ROOT, Path(folder, "present")), options.device
+        measures: dict[str, Callable[[_Version], float]] = {
+            "The density sweep on empty caches": lambda version: version.first_sweep(device).seconds,
+            "The same, warm": lambda version: version.sweep(device).seconds,
+            "The same, warm, with two drops": lambda version: version.sweep(device, "drops=2", "compile=true").seconds,
+            f"Whole HAS on {options.drops} drops": lambda version: version.has_s(options),
+        }
+        rows = [
+            _in_turns(f"{name}: {options.commit}, and now", options, partial(measure, old), partial(measure, new))
+            for name, measure in measures.items()
         ]
-    )
+        starting = partial(new.first_iteration_s, options)
+        rows.append(_in_turns("To the first iteration, and `import torch`", options, starting, new.torch_s))
+        with _every_core_busy():
+            busy_s = new.sweep(device).seconds
+        same = _same_rows(old.sweep(device), quiet := new.sweep(device))
+    return f"{markdown(rows)}\n\n{same}\nA busy process on every core slows the sweep by {busy_s / quiet.seconds:.1f}."
+
+
+def sweep(options: Options) -> str:
+    """The density sweep without the card, which is the first, and with it."""
+    if hardware.choose_device(options.device).type != "cuda":
+        return "Not measured, as no GPU is in use."
+    with tempfile.TemporaryDirectory() as folder:
+        cpu, card = (_Version(ROOT, Path(folder, name)) for name in ("cpu", "card"))
+        with_it, without = card.first_sweep(options.device), cpu.first_sweep("cpu")
+        log.info("%s", same := _same_rows(without, with_it))
+        warm = (lambda: cpu.sweep("cpu").seconds), (lambda: card.sweep(options.device).seconds)
+        rows = [
+            _in_turns("Warm: without the card, and with it", options, *warm),
+            _in_turns("On empty caches", replace(options, repeats=1), lambda: without.seconds, lambda: with_it.seconds),
+        ]
+    return f"{markdown(rows)}\n\n{same}"

@@ -24,6 +24,7 @@ from hasgpu.search.settings import SearchSettings
 
 POPULATION = 64
 _ONE_CORE_EACH = ("evotorch", "pymoo")  # they solve one drop at a time, so each core gets a share of the drops
+_ONE_CORE_EACH_ON_A_CPU = ("evosax",)  # where XLA makes little of a second thread
 WARM_UP = 1  # iterations of the call that compiles
 
 
@@ -116,8 +117,9 @@ def _measure(contender: Contender, device: str, iterations: int) -> dict[str, fl
     }
 
 
-def _shares(contender: Contender) -> list[Contender]:
-    count = min(resources.cores(), contender.drops) if contender.kind in _ONE_CORE_EACH else 1
+def _shares(contender: Contender, device: str) -> list[Contender]:
+    kinds = _ONE_CORE_EACH + (_ONE_CORE_EACH_ON_A_CPU if hardware.choose_device(device).type == "cpu" else ())
+    count = min(resources.cores(), contender.drops) if contender.kind in kinds else 1
     edges = [contender.drops * number // count for number in range(count + 1)]
     return [
         dataclasses.replace(contender, first_drop=first, drops=stop - first)
@@ -125,16 +127,21 @@ def _shares(contender: Contender) -> list[Contender]:
     ]
 
 
-def _take_one_core() -> None:
+def _take_one_core(number: int) -> None:
+    allowed = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [allowed[number % len(allowed)]])  # XLA reads this, and not the variable
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
 
 class Process:
     def __init__(self, contender: Contender, device: str) -> None:
-        self.contender, self.device, self._shares = contender, contender.device or device, _shares(contender)
-        prepare = _take_one_core if len(self._shares) > 1 else None
-        self._pools = [ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prepare) for _ in self._shares]
+        self.contender, self.device = contender, contender.device or device
+        self._shares = _shares(contender, self.device)
+        spawning, count = multiprocessing.get_context("spawn"), len(self._shares)
+        self._pools = [ProcessPoolExecutor(1, spawning) for _ in range(count)]
+        for number, pool in enumerate(self._pools if count > 1 else ()):
+            pool.submit(_take_one_core, number).result()
 
     def measure(self, iterations: int) -> dict[str, Any]:
         shares, drops = self._shares, self.contender.drops

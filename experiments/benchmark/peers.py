@@ -1,4 +1,4 @@
-"""EvoX, EvoTorch and pymoo on our fitness. Each gets a vector in the unit box, and minimises cost."""
+"""evosax, EvoX, EvoTorch and pymoo on eq. 17. Each gets a vector in the unit box, and minimises cost."""
 
 import functools
 from collections.abc import Callable
@@ -38,6 +38,12 @@ def lay_out(vectors: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
     """[drop, individual, gene] as lambda and the other genes, in the layout where our fitness is fastest."""
     genes = vectors[..., 1:].transpose(1, 2).reshape(len(vectors), -1, scenario.devices, vectors.shape[1])
     return vectors[:, None, None, :, 0], genes.contiguous()
+
+
+def evosax(scenario: Scenario, population: int, engine: Engine) -> Search:
+    from experiments.benchmark import in_jax
+
+    return in_jax.search(scenario, population, _length(scenario), engine.hardware)
 
 
 def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> Search:

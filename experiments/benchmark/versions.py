@@ -1,5 +1,6 @@
 """An earlier commit, installed beside the present source."""
 
+import compileall
 import io
 import os
 import subprocess
@@ -19,6 +20,7 @@ class Version:
     def __init__(self, source: Path, scratch: Path) -> None:
         self.scratch = scratch
         scratch.mkdir()
+        compileall.compile_dir(source / "hasgpu", quiet=2)  # as installing it would
         # Earlier commits compile with Inductor too.
         caches = {name: str(scratch / name) for name in ("HASGPU_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR", "TMPDIR")}
         Path(caches["TMPDIR"]).mkdir()
