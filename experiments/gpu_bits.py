@@ -9,8 +9,8 @@ from experiments.gpu_check import networks
 from experiments.gpu_check.searches import Search, solved
 from experiments.options import from_command_line
 from hasgpu import InputError, console
-from hasgpu.backend import hardware
-from hasgpu.backend.cuda import engine, selfcheck
+from hasgpu.backend.compiler.cuda import engine, selfcheck
+from hasgpu.backend.system import hardware
 from hasgpu.search.solvers import SEARCHES
 from hasgpu.settings import one_of
 

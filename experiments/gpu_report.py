@@ -22,7 +22,7 @@ import torch
 import hasgpu
 from experiments.options import from_command_line
 from hasgpu import console
-from hasgpu.backend import hardware, resources
+from hasgpu.backend.system import hardware, resources
 from hasgpu.files import storage
 from hasgpu.settings import number
 

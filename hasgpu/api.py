@@ -11,9 +11,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from hasgpu import limits
-from hasgpu.backend import hardware, resources, streams
+from hasgpu.backend import streams
+from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engine import make_engine
-from hasgpu.backend.kernels import compiling
+from hasgpu.backend.system import hardware, resources
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.documents import load_decision, load_scenario, save_decision, save_scenario  # noqa: F401 (public)
 from hasgpu.messages import warn

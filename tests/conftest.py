@@ -59,5 +59,5 @@ def shorter_certificate(monkeypatch):
 def own_cache(tmp_path, monkeypatch):
     """An empty one, with nothing loaded."""
     monkeypatch.setenv("HASGPU_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr("hasgpu.backend.kernels._loaded", {})
+    monkeypatch.setattr("hasgpu.backend.compiler.kernels._loaded", {})
     return tmp_path / "cache"

@@ -11,10 +11,10 @@ import torch
 from helpers import ROOT, command, start
 
 import hasgpu
-from hasgpu.backend import cache, kernels
-from hasgpu.backend.cpu import compiler, source
+from hasgpu.backend.compiler import kernels, tracing
+from hasgpu.backend.compiler.cpu import compiler, source
 from hasgpu.backend.engine import CompiledForCpu
-from hasgpu.backend.native import tracing
+from hasgpu.backend.system import cache
 from hasgpu.model import radio
 
 SCRIPT = """

@@ -5,8 +5,9 @@ import torch
 from helpers import CPU, SHORT, SMALL, calls_of, command, random_decision, same, uneven
 
 import hasgpu
-from hasgpu.backend import eager, kernels, layout
-from hasgpu.backend.cuda import selfcheck
+from hasgpu.backend import eager, layout
+from hasgpu.backend.compiler import kernels
+from hasgpu.backend.compiler.cuda import selfcheck
 from hasgpu.backend.engine import CompiledForCpu, Engine
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, map_tensors, tensors_in
 from hasgpu.search import history
@@ -74,7 +75,7 @@ def test_compiled_has_follows_eager_has_in_the_same_kernels_whatever_the_batch(m
 def test_threads_and_calls_cut_into_pieces_change_nothing(monkeypatch):
     scenario, search = hasgpu.draw_scenarios(5, tasks=1), {"population": 16, "compile": True, "device": "cpu"}
     whole = hasgpu.solve(scenario, "has", workers=1, **search)
-    monkeypatch.setattr("hasgpu.backend.cpu.kernel._VALUES_IN_A_CALL", 100_000)
+    monkeypatch.setattr("hasgpu.backend.compiler.cpu.kernel._VALUES_IN_A_CALL", 100_000)
     cut = hasgpu.solve(scenario, "has", workers=3, **search)
     assert same(whole.decision, cut.decision) and torch.equal(
         whole.history["mean_fitness"], cut.history["mean_fitness"]

@@ -13,12 +13,13 @@ import hasgpu
 from experiments.gpu_check import building, launches, searches, standin
 from experiments.gpu_check.memory import GPU
 from hasgpu import InputError
-from hasgpu.backend import eager, hardware, layout, streams
-from hasgpu.backend.cuda import card, kernel, nvrtc, selfcheck
-from hasgpu.backend.cuda import engine as cuda
+from hasgpu.backend import eager, layout, streams
+from hasgpu.backend.compiler.cuda import card, kernel, nvrtc, selfcheck
+from hasgpu.backend.compiler.cuda import engine as cuda
+from hasgpu.backend.compiler.signature import CompileError
 from hasgpu.backend.engine import make_engine
 from hasgpu.backend.layout import IOT_DEVICE
-from hasgpu.backend.signature import CompileError
+from hasgpu.backend.system import hardware
 from hasgpu.search import budget
 from hasgpu.search.settings import SearchSettings
 
@@ -131,8 +132,8 @@ def test_a_self_check_is_repeated_only_for_another_card_or_driver(monkeypatch):
 @pytest.mark.slow
 def test_the_bound_beside_a_card_needs_no_cpp_compiler(monkeypatch, caplog, without_figures):
     with standin.gpu():
-        monkeypatch.setattr("hasgpu.backend.cpu.kernel.target", fail)
-        monkeypatch.setattr("hasgpu.backend.cpu.compiler.fault", lambda: "none")
+        monkeypatch.setattr("hasgpu.backend.compiler.cpu.kernel.target", fail)
+        monkeypatch.setattr("hasgpu.backend.compiler.cpu.compiler.fault", lambda: "none")
         monkeypatch.setattr("hasgpu.study.jobs.lower_bound", lambda *_: float(os.getpid()) / 1e9)
         path = run("device=cuda", "compile=true", "solvers=[cmt]", "lower_bound=true", "workers=3", "batch_size=2")
     processes = {round(float(row["lower_bound"]) * 1e9) for row in rows(path / "results.csv")}
@@ -160,7 +161,7 @@ def test_a_run_on_the_card_has_the_rows_of_one_on_the_cpu(without_figures):
 @pytest.mark.slow
 def test_with_no_cpp_compiler_kernels_are_compared_with_eager_code(monkeypatch, caplog):
     expected = solved("cpu")
-    monkeypatch.setattr("hasgpu.backend.cpu.compiler.fault", lambda: "none")
+    monkeypatch.setattr("hasgpu.backend.compiler.cpu.compiler.fault", lambda: "none")
     with standin.gpu():
         assert same(solved("cuda"), expected) and set(cuda.trust_in(GPU).checks.values()) == {"against eager code"}
     assert not caplog.text
@@ -296,7 +297,7 @@ def test_a_gpu_needs_nvrtc_and_nothing_else(monkeypatch):
         ("has", budget.Size(35, 35, 3), SearchSettings.with_defaults({"ga_iterations": 50, "pso_iterations": 50}), 16)
     ]
     assert budget.compiling_pays(work, CPU) and not budget.compiling_pays(work, GPU)
-    monkeypatch.setattr("hasgpu.backend.cpu.compiler.fault", lambda: "none")
+    monkeypatch.setattr("hasgpu.backend.compiler.cpu.compiler.fault", lambda: "none")
     monkeypatch.setattr(nvrtc, "_search", lambda: "NVRTC 13.0")
     assert hardware.should_compile(True, True, GPU)
     monkeypatch.setattr(nvrtc, "_search", lambda: ModuleNotFoundError("No module named 'cuda'"))

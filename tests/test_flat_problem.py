@@ -15,7 +15,7 @@ from helpers import cost, same, uneven, with_gaps, with_radio
 import hasgpu
 from experiments.benchmark.flat import plain_cost
 from hasgpu import InputError
-from hasgpu.backend import kernels
+from hasgpu.backend.compiler import kernels
 from hasgpu.model.constraints import require_bounds
 
 

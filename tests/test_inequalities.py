@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from experiments.wide import space
-from hasgpu.backend import scalar
+from hasgpu.backend.compiler.loops import scalar
 from hasgpu.search.bound import (
     device,
     entries,

@@ -8,10 +8,10 @@ import numba
 import numpy as np
 import pytest
 
-from hasgpu.backend import linking, scalar
+from hasgpu.backend.compiler.loops import linking, scalar
 
 LOOPS = """
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 @inlined
 def third(value): return value / 3
 @loop

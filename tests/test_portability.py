@@ -12,9 +12,10 @@ import torch
 from helpers import ROOT, SHORT, rows, run, same, uneven
 
 import hasgpu
-from hasgpu.backend import cache, forks, kernels
-from hasgpu.backend.cpu import compiler, kernel
+from hasgpu.backend.compiler import kernels
+from hasgpu.backend.compiler.cpu import compiler, kernel
 from hasgpu.backend.engine import CompiledForCpu
+from hasgpu.backend.system import cache, forks
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import run_solver
 
@@ -25,7 +26,7 @@ EVERYWHERE = {  # by Python's manual, on Linux, macOS and Windows
     "signal": "SIGINT SIGTERM signal strsignal",
 }
 NOT_EVERYWHERE = ["os.memfd_create", "os.sched_getaffinity", "os.getuid"]
-BEHIND_OS_FORK = ROOT / "hasgpu/backend/forks.py"
+BEHIND_OS_FORK = ROOT / "hasgpu/backend/system/forks.py"
 
 
 def test_every_call_to_the_system_is_on_all_of_them_or_has_a_test_below():
@@ -65,11 +66,11 @@ def test_a_compiled_run_has_the_same_rows_without(missing, monkeypatch, without_
         monkeypatch.setitem(sys.modules, "torch.distributed", None)
         monkeypatch.setattr(torch, "distributed", None)
     elif missing == "/proc":
-        for module in ("resources", "hardware", "cpu.compiler"):
+        for module in ("system.resources", "system.hardware", "compiler.cpu.compiler"):
             monkeypatch.setattr(
                 f"hasgpu.backend.{module}.Path", lambda *parts: Path(str(Path(*parts)).replace("/proc", "/no"))
             )
-        monkeypatch.setattr("hasgpu.backend.resources._MEMBERSHIP", Path("/no/cgroup"))
+        monkeypatch.setattr("hasgpu.backend.system.resources._MEMBERSHIP", Path("/no/cgroup"))
     else:
         if missing == "os.getuid":
             monkeypatch.setenv("HASGPU_CACHE_DIR", str(Path("cache").resolve()))
@@ -128,14 +129,14 @@ def test_the_newest_compiler_that_works_is_taken(on_the_path, caplog):
     on_the_path("x86_64-conda-linux-gnu-g++", gcc(12))
     on_the_path("clang++-10", "#define __clang__ 1\\n#define __clang_major__ 10\\n")
     on_the_path("g++filt", gcc(99))
-    assert hasgpu.backend.hardware.should_compile(True, True, torch.device("cpu"))
+    assert hasgpu.backend.system.hardware.should_compile(True, True, torch.device("cpu"))
     assert compiler.chosen().name == "g++ 12.5" and not caplog.text
 
 
 def test_an_old_compiler_is_named_once_with_the_way_to_another(on_the_path, caplog):
     on_the_path("g++", gcc(8))
     for _ in range(2):
-        assert hasgpu.backend.hardware.should_compile("auto", True, torch.device("cpu"))
+        assert hasgpu.backend.system.hardware.should_compile("auto", True, torch.device("cpu"))
     assert caplog.text.count("Warning: g++ 8.5 is old") == 1 and "conda install" in caplog.text
 
 

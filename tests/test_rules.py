@@ -13,12 +13,12 @@ from helpers import CPU
 from experiments.gpu_check import standin
 from experiments.gpu_check.memory import GPU
 from hasgpu.backend import eager, layout
-from hasgpu.backend.cuda import selfcheck
+from hasgpu.backend.compiler import tracing
+from hasgpu.backend.compiler.cuda import selfcheck
+from hasgpu.backend.compiler.signature import CompileError, signature_of
+from hasgpu.backend.compiler.traced import RULES
 from hasgpu.backend.engine import CompiledForCpu, make_engine
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, tensors_in
-from hasgpu.backend.native import tracing
-from hasgpu.backend.native.traced import RULES
-from hasgpu.backend.signature import CompileError, signature_of
 
 F32, F64, I32, I64, BOOL = DTYPES = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool
 FLOAT_EDGES = [0.0, -0.0, 1, -1, 0.1, 0.5, -0.5, 1.5, 2.5, -2.5, 2, -2, 3, -3, 8, 88.5, -80, 1e10, 1e-20, 1e30, -1e30]

@@ -16,7 +16,7 @@ import hasgpu
 from experiments.gpu_check import standin
 from experiments.gpu_check.memory import GPU
 from hasgpu import InputError
-from hasgpu.backend import forks, locks, resources
+from hasgpu.backend.system import forks, locks, resources
 from hasgpu.reports import progress
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.search import budget
@@ -135,7 +135,7 @@ def test_a_worker_that_fails_to_start_is_a_warning_with_its_cause(how, monkeypat
     if how == "forked":
         monkeypatch.setattr(worker_process, "Progress", None)
     else:
-        monkeypatch.setattr("hasgpu.backend.forks.can_fork", lambda: False)
+        monkeypatch.setattr("hasgpu.backend.system.forks.can_fork", lambda: False)
         monkeypatch.setattr(worker_process, "code_digest", lambda: parent)
     assert rows(run("workers=2") / "results.csv") == expected
     cause = "AttributeError: 'NoneType'" if how == "forked" else "RuntimeError: the files of hasgpu differ"

@@ -7,7 +7,7 @@ from experiments.benchmark import card, commands, flat, objectives, parts, quali
 from experiments.options import from_command_line
 from experiments.wide.space import FIRST_SEED
 from hasgpu import InputError, console
-from hasgpu.backend import hardware, resources
+from hasgpu.backend.system import hardware, resources
 from hasgpu.files import storage
 from hasgpu.settings import one_of, whole
 

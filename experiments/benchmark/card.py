@@ -11,10 +11,10 @@ import hasgpu
 from experiments.benchmark.contenders import Contender
 from experiments.benchmark.parts import Options, markdown, race, spread
 from experiments.gpu_check import networks
-from hasgpu.backend import hardware
-from hasgpu.backend.cpu import kernel as cpu
-from hasgpu.backend.cuda import nvrtc, source
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler.cpu import kernel as cpu
+from hasgpu.backend.compiler.cuda import nvrtc, source
+from hasgpu.backend.compiler.program import Program
+from hasgpu.backend.system import hardware
 
 log = logging.getLogger("hasgpu.benchmark")
 

@@ -18,7 +18,7 @@ import pandas as pd
 
 from experiments.benchmark.parts import Options, markdown, spread
 from experiments.benchmark.versions import ROOT, Version, installed
-from hasgpu.backend import hardware, resources
+from hasgpu.backend.system import hardware, resources
 
 log = logging.getLogger("hasgpu.benchmark")
 

@@ -15,8 +15,9 @@ from torch import Tensor
 
 import hasgpu
 from experiments.benchmark import peers
-from hasgpu.backend import hardware, resources, streams
+from hasgpu.backend import streams
 from hasgpu.backend.engine import make_engine
+from hasgpu.backend.system import hardware, resources
 from hasgpu.model.fitness import fitness
 from hasgpu.search.has import operators
 from hasgpu.search.has.problem import make_problem

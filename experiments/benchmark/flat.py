@@ -16,7 +16,7 @@ import hasgpu
 from experiments.benchmark import independent
 from experiments.benchmark.contenders import POPULATION, evaluations
 from experiments.benchmark.parts import Options, markdown, spread
-from hasgpu.backend import resources
+from hasgpu.backend.system import resources
 
 _OTHERS = {
     "pso": ("pymoo", "pymoo_pso"),

@@ -12,7 +12,7 @@ from experiments.benchmark.guard import require_below
 from experiments.benchmark.parts import Options, markdown
 from experiments.benchmark.wide import cost_of, spread
 from experiments.wide import enumeration, space
-from hasgpu.backend import resources
+from hasgpu.backend.system import resources
 
 log = logging.getLogger("hasgpu.benchmark")
 

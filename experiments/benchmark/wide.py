@@ -19,7 +19,7 @@ from experiments.benchmark.quality import INSTANCES
 from experiments.benchmark.versions import Version, installed
 from experiments.wide import space
 from experiments.wide.annealer import anneal
-from hasgpu.backend import resources
+from hasgpu.backend.system import resources
 
 log = logging.getLogger("hasgpu.benchmark")
 

@@ -16,8 +16,8 @@ from experiments.gpu_check import building, launches, networks, searches
 from experiments.gpu_check.searches import Search
 from experiments.options import from_command_line
 from hasgpu import console
-from hasgpu.backend import resources
-from hasgpu.backend.cuda import nvrtc
+from hasgpu.backend.compiler.cuda import nvrtc
+from hasgpu.backend.system import resources
 from hasgpu.search.solvers import SEARCHES
 
 _FEW = {"ga_iterations": 20, "pso_iterations": 20}

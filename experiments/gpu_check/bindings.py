@@ -8,7 +8,7 @@ import types
 from typing import Any
 
 from experiments.gpu_check.driver import MAX_THREADS_PER_BLOCK, Driver
-from hasgpu.backend.cpu import compiler
+from hasgpu.backend.compiler.cpu import compiler
 
 _Status = enum.IntEnum("_Status", {"CUDA_SUCCESS": 0, "CUDA_ERROR_INVALID_VALUE": 1})
 _INT, _UINT, _POINTER = ctypes.c_int, ctypes.c_uint, ctypes.c_size_t

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from tabulate import tabulate
 
-from hasgpu.backend import resources
-from hasgpu.backend.cuda import nvrtc, source
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler.cuda import nvrtc, source
+from hasgpu.backend.compiler.program import Program
+from hasgpu.backend.system import resources
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
 _STEPS_OF_HAS = ("genetic.step", "swarm.step")

@@ -4,10 +4,10 @@ import ctypes
 import hashlib
 from pathlib import Path
 
-from hasgpu.backend import cache
-from hasgpu.backend.cpu import compiler
-from hasgpu.backend.cpu import source as cpu
-from hasgpu.backend.cuda import source as cuda
+from hasgpu.backend.compiler.cpu import compiler
+from hasgpu.backend.compiler.cpu import source as cpu
+from hasgpu.backend.compiler.cuda import source as cuda
+from hasgpu.backend.system import cache
 
 _HOST = Path(__file__).with_name("host.h").read_text(encoding="utf-8")
 

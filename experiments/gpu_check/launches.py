@@ -9,8 +9,8 @@ from unittest import mock
 from experiments.gpu_check import standin
 from experiments.gpu_check.memory import GPU
 from experiments.options import study_with
-from hasgpu.backend.cuda import engine
-from hasgpu.backend.cuda.kernel import Kernel
+from hasgpu.backend.compiler.cuda import engine
+from hasgpu.backend.compiler.cuda.kernel import Kernel
 from hasgpu.backend.eager import Call
 from hasgpu.backend.engine import CompiledForCpu
 from hasgpu.backend.layout import tensors_in
@@ -43,7 +43,7 @@ def count(*overrides: str) -> Counts:
         tempfile.TemporaryDirectory() as folder,
         standin.gpu() as driver,
         mock.patch.object(Kernel, "__call__", filled_in),
-        mock.patch("hasgpu.backend.resources.cores", lambda: _CORES),
+        mock.patch("hasgpu.backend.system.resources.cores", lambda: _CORES),
         mock.patch("hasgpu.study.runner.Reporter"),
     ):
         driver.runs_kernels = False

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 import hasgpu
+from hasgpu.backend.compiler import tracing
+from hasgpu.backend.compiler.program import Program
 from hasgpu.backend.engine import Rehearsal
-from hasgpu.backend.native import tracing
-from hasgpu.backend.native.program import Program
 from hasgpu.model.fitness import clipped_fitness
 from hasgpu.model.network import to_genes, to_network
 from hasgpu.search.settings import SearchSettings

@@ -9,7 +9,7 @@ import torch
 import hasgpu
 from experiments.gpu_check import standin
 from experiments.gpu_check.memory import GPU
-from hasgpu.backend.cuda import engine, selfcheck, source
+from hasgpu.backend.compiler.cuda import engine, selfcheck, source
 from hasgpu.reports.progress import Progress
 
 ORDERS = (0, 1, 2)  # of the threads between barriers: rising, falling, shuffled

@@ -14,8 +14,8 @@ import torch
 from experiments.gpu_check import bindings
 from experiments.gpu_check.driver import Driver
 from experiments.gpu_check.memory import CardMemory
-from hasgpu.backend import kernels
-from hasgpu.backend.cuda import card, engine, kernel, nvrtc
+from hasgpu.backend.compiler import kernels
+from hasgpu.backend.compiler.cuda import card, engine, kernel, nvrtc
 
 _H100 = types.SimpleNamespace(name="a stand-in for an H100", major=9, minor=0, multi_processor_count=132, uuid="0")
 _FIRST_STREAM = 0x100

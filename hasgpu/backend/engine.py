@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import eager
-from hasgpu.backend.cpu import kernel as cpu
+from hasgpu.backend.compiler.binding import IndexOutOfRange
+from hasgpu.backend.compiler.cpu import kernel as cpu
+from hasgpu.backend.compiler.kernels import Compiled, Kernels, Target
+from hasgpu.backend.compiler.signature import CompileError, Signature, signature_of
 from hasgpu.backend.eager import Call
-from hasgpu.backend.kernels import Compiled, Kernels, Target
 from hasgpu.backend.layout import Tree, map_tensors
-from hasgpu.backend.native.binding import IndexOutOfRange
-from hasgpu.backend.signature import CompileError, Signature, signature_of
 from hasgpu.messages import warn
 
 CPU = torch.device("cpu")
@@ -190,7 +190,7 @@ class CompiledForCpu(CompiledEngine):
 def make_engine(hardware: torch.device, compiled: bool, threads: int = 1, sharers: int = 1) -> Engine:
     """`threads` are for compiled code on the CPU. On a card, `sharers` engines search at once, this one included."""
     if hardware.type == "cuda":
-        from hasgpu.backend.cuda import engine as cuda
+        from hasgpu.backend.compiler.cuda import engine as cuda
 
         return cuda.CompiledForCuda(hardware, threads, sharers) if compiled else cuda.EagerOnCuda(hardware)
     return CompiledForCpu(threads) if compiled else Engine(hardware)

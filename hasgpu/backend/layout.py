@@ -14,7 +14,7 @@ DROP, TASK, IOT_DEVICE, INDIVIDUAL = range(4)  # a device is the paper's; torch'
 
 Tree = TypeVar("Tree")
 
-# The compiler has a rule of its own for each function that is marked so, in native/rules.py.
+# The compiler has a rule of its own for each function that is marked so, in compiler/rules.py.
 _primitive = torch.overrides.wrap_torch_function(lambda *arguments: arguments)
 
 

@@ -16,7 +16,7 @@ import matplotlib.style
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 
-from hasgpu.backend import cache
+from hasgpu.backend.system import cache
 from hasgpu.files import storage
 from hasgpu.reports import style
 from hasgpu.reports.board import Picture

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from hasgpu.backend import resources
+from hasgpu.backend.system import resources
 from hasgpu.errors import InputError
 from hasgpu.search.flat import encoding
 from hasgpu.search.settings import SearchSettings

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
 
-from hasgpu.backend.hardware import out_of_memory
+from hasgpu.backend.system.hardware import out_of_memory
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.messages import warn
 from hasgpu.model.constraints import broken_bounds, exact_bounds, require_bounds, with_whole_tasks

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from hasgpu.backend import locks
+from hasgpu.backend.system import locks
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files import documents, storage, tensors
 from hasgpu.model import identity

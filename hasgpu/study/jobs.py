@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hasgpu.backend import hardware
 from hasgpu.backend.engine import make_engine
+from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError
 from hasgpu.messages import warn
 from hasgpu.model.fitness import ADDED_TERMS

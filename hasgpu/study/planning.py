@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from hasgpu.backend import hardware, resources
+from hasgpu.backend.system import hardware, resources
 from hasgpu.messages import warn
 from hasgpu.search import budget, solvers
 from hasgpu.study import folder

@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 
 from hasgpu.backend import cancelling
-from hasgpu.backend.children import Child, Ended
-from hasgpu.backend.kernels import compiling
+from hasgpu.backend.compiler.kernels import compiling
+from hasgpu.backend.system.children import Child, Ended
 from hasgpu.messages import warn
 from hasgpu.search.solvers import BOUND
 from hasgpu.study import worker_process

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 import hasgpu
-from hasgpu.backend import hardware
+from hasgpu.backend.system import hardware
 
 
 def new_attempt(command: str, torch_device: torch.device, ranks: int, compiled: bool) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from hasgpu.backend import forks, resources
+from hasgpu.backend.system import forks, resources
 from hasgpu.files import storage
 from hasgpu.reports import board, ranking, tables
 from hasgpu.reports.board import Picture

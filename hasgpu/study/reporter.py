@@ -5,8 +5,8 @@ import functools
 import time
 from typing import Any
 
-from hasgpu.backend import forks, resources
-from hasgpu.backend.children import Child, Ended, Parent
+from hasgpu.backend.system import forks, resources
+from hasgpu.backend.system.children import Child, Ended, Parent
 from hasgpu.messages import warn
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.study import folder

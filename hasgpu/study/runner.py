@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from hasgpu import console, messages
-from hasgpu.backend import hardware
+from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError
 from hasgpu.files import storage
 from hasgpu.model import identity

@@ -6,11 +6,11 @@ import time
 
 import torch
 
-from hasgpu.backend import children, forks, resources
-from hasgpu.backend.children import Child, Parent
+from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engine import CPU
 from hasgpu.backend.fingerprint import fingerprint
-from hasgpu.backend.kernels import compiling
+from hasgpu.backend.system import children, forks, resources
+from hasgpu.backend.system.children import Child, Parent
 from hasgpu.model import identity
 from hasgpu.reports.progress import Progress
 from hasgpu.search import baselines, plugins, solvers

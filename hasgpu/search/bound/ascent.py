@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasgpu.backend.scalar import loop
+from hasgpu.backend.compiler.loops.scalar import loop
 from hasgpu.search.bound import bundle as bundles
 from hasgpu.search.bound.bundle import TRACK, Bundle
 from hasgpu.search.bound.drop import Drop

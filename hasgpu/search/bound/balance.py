@@ -7,7 +7,7 @@ exposed, up to the kink where that ends with local work, and later again while i
 import math
 from typing import Any
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound import routes
 from hasgpu.search.bound.splits import Split, kept_if_hidden, remote_joule
 from hasgpu.search.bound.subproblem import Conditions, Device

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound import estimates
 from hasgpu.search.bound.drop import Drop
 from hasgpu.search.bound.entries import narrowing

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from hasgpu.backend.scalar import loop
+from hasgpu.backend.compiler.loops.scalar import loop
 
 
 class Tangent(NamedTuple):

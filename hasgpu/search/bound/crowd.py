@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasgpu.backend import scalar
-from hasgpu.backend.scalar import loop
+from hasgpu.backend.compiler.loops import scalar
+from hasgpu.backend.compiler.loops.scalar import loop
 from hasgpu.search.bound.drop import Drop
 from hasgpu.search.bound.entries import band_of, bound_with_empty_servers, gain_of, refresh_cap
 from hasgpu.search.bound.node import Node, root_node

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.multipliers import Dual, best_dual
 from hasgpu.search.bound.routes import BRANCHED_TASKS, FREE, allowed
 from hasgpu.search.bound.spans import branch_on_count, branch_on_cycles, branch_on_route, open_span

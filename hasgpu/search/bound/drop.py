@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from hasgpu.backend.scalar import inlined
+from hasgpu.backend.compiler.loops.scalar import inlined
 from hasgpu.model import radio
 from hasgpu.model.scenario import NOMA, QUANTITIES, WHOLE, Scenario
 from hasgpu.search.bound.spans import room_for_spans

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.model.decision import THETA
 from hasgpu.search.bound import estimates
 from hasgpu.search.bound.device import DeviceBound, Start, device_bound, no_start

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from hasgpu.backend.scalar import inlined
+from hasgpu.backend.compiler.loops.scalar import inlined
 from hasgpu.search.bound.subproblem import most_per_s
 from hasgpu.search.bound.tuning import REFINING
 from hasgpu.search.bound.uplink import hurrying_j

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.balance import balancing_multiplier
 from hasgpu.search.bound.concave import Tangent, crossing, inside, missing, narrowed
 from hasgpu.search.bound.splits import Split

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.drop import Drop
 from hasgpu.search.bound.estimates import rise_by_interference
 from hasgpu.search.bound.node import NONE, Node, copy_entry, has_room, is_solved

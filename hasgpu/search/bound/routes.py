@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.subproblem import Conditions, Device
 
 # What a span allows a task: anything, no forwarding, forwarding of all that it sends, or both servers.

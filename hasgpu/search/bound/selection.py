@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.drop import Drop
 from hasgpu.search.bound.node import NONE, Node
 from hasgpu.search.bound.tuning import WORK

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound import estimates, noma
 from hasgpu.search.bound.bundle import Bundle
 from hasgpu.search.bound.drop import Drop

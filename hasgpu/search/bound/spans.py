@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.multipliers import Dual, value_at
 from hasgpu.search.bound.routes import BOTH, MACRO, STATION
 from hasgpu.search.bound.subproblem import ROUNDING, Device

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.routes import Route
 from hasgpu.search.bound.uplink import Cut, Link, cut_at, cut_for, energy_saved
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound import cases, noma
 from hasgpu.search.bound.drop import Drop
 from hasgpu.search.bound.entries import is_stale, solve

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasgpu.backend.scalar import inlined
+from hasgpu.backend.compiler.loops.scalar import inlined
 from hasgpu.search.bound.uplink import Link
 
 ROUNDING = 1e-13  # of the terms of a sum, which may be far larger than the sum

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hasgpu.backend import scalar
+from hasgpu.backend.compiler.loops import scalar
 from hasgpu.search.bound import ascent
 from hasgpu.search.bound.ascent import Goal, Round
 from hasgpu.search.bound.branching import ANY_MULTIPLIER, Interval, Refinement, Scales, best_refinement

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 
 LN2 = math.log(2)
 _WEAKEST = 1e-100  # a weaker link counts as this, so that products stay finite

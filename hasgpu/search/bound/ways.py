@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound import routes
 from hasgpu.search.bound.routes import BOTH, BRANCHED_TASKS, MACRO, STATION, Route
 from hasgpu.search.bound.splits import Split, best_cut, best_cut_for_both, cost_split, remote_joule, remote_s

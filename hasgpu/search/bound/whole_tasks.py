@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from hasgpu.backend.scalar import inlined, loop
+from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.subproblem import ROUNDING, Conditions, Device, Usage, at_the_deadline_j, most_per_s
 from hasgpu.search.bound.uplink import Cut, cut_at, cut_for
 

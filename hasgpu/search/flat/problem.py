@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hasgpu.backend import hardware
 from hasgpu.backend.engine import CPU, make_engine
 from hasgpu.backend.layout import IOT_DEVICE, total
+from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError, first_line
 from hasgpu.model.decision import Decision
 from hasgpu.model.fitness import fitness

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hasgpu.backend.native.graph import COMPARISONS, Untraceable
-from hasgpu.backend.native.traced import AXES, NUMBER, RULES, Length, Traced, broadcast, graph_of, lift, rank_of
+from hasgpu.backend.compiler.graph import COMPARISONS, Untraceable
+from hasgpu.backend.compiler.traced import AXES, NUMBER, RULES, Length, Traced, broadcast, graph_of, lift, rank_of
 
 _OPERATORS = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "invert", "xor", *COMPARISONS)},

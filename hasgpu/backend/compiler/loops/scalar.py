@@ -17,10 +17,10 @@ import numba.extending
 import numpy as np
 import torch
 
-from hasgpu.backend import cache, hardware
+from hasgpu.backend.compiler.kernels import compiling
+from hasgpu.backend.compiler.loops.linking import AS_A_PART, AS_A_PROGRAM, AS_AN_INLINED_PART
 from hasgpu.backend.fingerprint import fingerprint
-from hasgpu.backend.kernels import compiling
-from hasgpu.backend.linking import AS_A_PART, AS_A_PROGRAM, AS_AN_INLINED_PART
+from hasgpu.backend.system import cache, hardware
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,16 +9,17 @@ from typing import Any
 
 import torch
 
-from hasgpu.backend import cache, eager
-from hasgpu.backend.cpu import compiler
-from hasgpu.backend.cuda import card, kernel, selfcheck, transfers
-from hasgpu.backend.cuda.card import Card, CardFault
+from hasgpu.backend import eager
+from hasgpu.backend.compiler.binding import IndexOutOfRange
+from hasgpu.backend.compiler.cpu import compiler
+from hasgpu.backend.compiler.cuda import card, kernel, selfcheck, transfers
+from hasgpu.backend.compiler.cuda.card import Card, CardFault
+from hasgpu.backend.compiler.kernels import Compiled, Target
+from hasgpu.backend.compiler.signature import signature_of
 from hasgpu.backend.eager import Call
 from hasgpu.backend.engine import CPU, CompiledEngine, CompiledForCpu, Engine, Rehearse, Result
-from hasgpu.backend.kernels import Compiled, Target
 from hasgpu.backend.layout import Tree
-from hasgpu.backend.native.binding import IndexOutOfRange
-from hasgpu.backend.signature import signature_of
+from hasgpu.backend.system import cache
 from hasgpu.errors import InputError, first_line
 from hasgpu.messages import warn
 

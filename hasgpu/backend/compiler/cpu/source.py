@@ -4,12 +4,12 @@ import itertools
 from collections import defaultdict
 from pathlib import Path
 
-from hasgpu.backend.cpu.buffers import Buffers, type_in_memory
-from hasgpu.backend.cpu.schedule import ACCUMULATING, CALLS, WHOLE, Place, schedule
-from hasgpu.backend.native import expressions
-from hasgpu.backend.native.expressions import name_of, tensor_name
-from hasgpu.backend.native.graph import FREE, Node
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler import expressions
+from hasgpu.backend.compiler.cpu.buffers import Buffers, type_in_memory
+from hasgpu.backend.compiler.cpu.schedule import ACCUMULATING, CALLS, WHOLE, Place, schedule
+from hasgpu.backend.compiler.expressions import name_of, tensor_name
+from hasgpu.backend.compiler.graph import FREE, Node
+from hasgpu.backend.compiler.program import Program
 
 HEADERS = expressions.ARITHMETIC_HEADER | {
     name: Path(__file__).with_name(name).read_text(encoding="utf-8") for name in ("cpu.h", "denormals.h")

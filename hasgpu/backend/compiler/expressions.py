@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from pathlib import Path
 
-from hasgpu.backend.native.graph import Node
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler.graph import Node
+from hasgpu.backend.compiler.program import Program
 
 ARITHMETIC_HEADER = {"arithmetic.h": Path(__file__).with_name("arithmetic.h").read_text(encoding="utf-8")}
 

@@ -10,8 +10,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import IO, TypeVar
 
-from hasgpu.backend import children
-from hasgpu.backend.children import Child, Ended, Parent
+from hasgpu.backend.system import children
+from hasgpu.backend.system.children import Child, Ended, Parent
 
 Result = TypeVar("Result")
 

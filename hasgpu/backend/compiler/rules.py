@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
+from hasgpu.backend.compiler.elementwise import full_like, rule, where
+from hasgpu.backend.compiler.graph import Graph, Node, Untraceable, unwidened
+from hasgpu.backend.compiler.traced import AXES, RULES, Length, Traced, broadcast, graph_of, lift
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK
-from hasgpu.backend.native.elementwise import full_like, rule, where
-from hasgpu.backend.native.graph import Graph, Node, Untraceable, unwidened
-from hasgpu.backend.native.traced import AXES, RULES, Length, Traced, broadcast, graph_of, lift
 
 
 def _axis(values: Traced, dim: int) -> int:

@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from hasgpu.backend.signature import CompileError
+from hasgpu.backend.compiler.signature import CompileError
 from hasgpu.errors import first_line
 
 # The rules of arithmetic.h: nothing is fused, denormals are zero, and quotients and roots are exact.

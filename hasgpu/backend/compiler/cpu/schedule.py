@@ -7,8 +7,8 @@ one. Inside the loop, passes of plain statements (even) alternate with vector lo
 from collections import defaultdict
 from typing import NamedTuple
 
-from hasgpu.backend.native.graph import FREE, Node
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler.graph import FREE, Node
+from hasgpu.backend.compiler.program import Program
 
 ACCUMULATING = ("over_rows", "into_groups")  # whole only when their loop has ended
 WHOLE = ("sum_after",)  # have loops over the rows of their own

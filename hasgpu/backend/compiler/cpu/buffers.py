@@ -3,10 +3,10 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from hasgpu.backend.cpu.schedule import ACCUMULATING, CALLS, Place, reads_whole
-from hasgpu.backend.native.expressions import plane_size, tensor_name
-from hasgpu.backend.native.graph import Node
-from hasgpu.backend.native.program import Program, Result
+from hasgpu.backend.compiler.cpu.schedule import ACCUMULATING, CALLS, Place, reads_whole
+from hasgpu.backend.compiler.expressions import plane_size, tensor_name
+from hasgpu.backend.compiler.graph import Node
+from hasgpu.backend.compiler.program import Program, Result
 
 _FAR = 10**9  # beyond every stage and turn
 

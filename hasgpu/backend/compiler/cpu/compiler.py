@@ -15,8 +15,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from hasgpu.backend import cache
-from hasgpu.backend.signature import CompileError
+from hasgpu.backend.compiler.signature import CompileError
+from hasgpu.backend.system import cache
 
 _FLAGS = (
     "-std=c++17 -O2 -fopenmp-simd -fno-math-errno -fno-trapping-math -fwrapv -fno-strict-aliasing -ffp-contract=off -w"

@@ -26,8 +26,8 @@ _START = """
 import json, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 sys.path[:] = json.loads(sys.argv[2])
-import hasgpu.backend.children
-hasgpu.backend.children.as_spawned(sys.argv[1])
+import hasgpu.backend.system.children
+hasgpu.backend.system.children.as_spawned(sys.argv[1])
 """
 pipes: set[IO[bytes]] = set()  # this process's ends. A fork closes its copies, or no other end would see them close
 

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 
 from hasgpu.backend.cancelling import checkpoint
-from hasgpu.backend.cpu import compiler, source
+from hasgpu.backend.compiler.binding import Binding, IndexOutOfRange, words
+from hasgpu.backend.compiler.cpu import compiler, source
+from hasgpu.backend.compiler.kernels import Compiled, Target
 from hasgpu.backend.eager import Call
 from hasgpu.backend.fingerprint import folder_digest
-from hasgpu.backend.kernels import Compiled, Target
-from hasgpu.backend.native.binding import Binding, IndexOutOfRange, words
 
 _PRINTER = folder_digest(Path(__file__).parent)
 _HUGE_BYTES, _ALIGNMENT = 2**22, 64

@@ -3,12 +3,12 @@
 import functools
 from pathlib import Path
 
-from hasgpu.backend.cuda.buffers import Buffers, Home, Scratch
-from hasgpu.backend.cuda.schedule import GATHERS, Loop, Shape, schedule, shape_of
-from hasgpu.backend.native import expressions
-from hasgpu.backend.native.expressions import name_of, plane_size, tensor_name
-from hasgpu.backend.native.graph import Node
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler import expressions
+from hasgpu.backend.compiler.cuda.buffers import Buffers, Home, Scratch
+from hasgpu.backend.compiler.cuda.schedule import GATHERS, Loop, Shape, schedule, shape_of
+from hasgpu.backend.compiler.expressions import name_of, plane_size, tensor_name
+from hasgpu.backend.compiler.graph import Node
+from hasgpu.backend.compiler.program import Program
 
 HEADERS = expressions.ARITHMETIC_HEADER | {"gpu.h": Path(__file__).with_name("gpu.h").read_text(encoding="utf-8")}
 BARRIER = "__syncthreads();"

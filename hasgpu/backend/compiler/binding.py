@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hasgpu.backend.compiler.traced import AXES, Traced
+from hasgpu.backend.compiler.tracing import Trace
 from hasgpu.backend.eager import Call
 from hasgpu.backend.layout import IOT_DEVICE, tensors_in, with_tensors
-from hasgpu.backend.native.traced import AXES, Traced
-from hasgpu.backend.native.tracing import Trace
 
 
 class IndexOutOfRange(Exception):

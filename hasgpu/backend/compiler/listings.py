@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler.program import Program
 from hasgpu.messages import warn
 
 VARIABLE = "HASGPU_SOURCE_DIR"
@@ -14,8 +14,8 @@ def write_if_asked(program: Program) -> None:
     """For both targets, whichever one runs."""
     if not (folder := os.environ.get(VARIABLE)):
         return
-    from hasgpu.backend.cpu import source as cpu
-    from hasgpu.backend.cuda import source as cuda
+    from hasgpu.backend.compiler.cpu import source as cpu
+    from hasgpu.backend.compiler.cuda import source as cuda
 
     stem = re.sub(r"[^\w.]", "", f"{program.name}.{program.digest[:8]}")
     files = {f"{stem}.cpp": cpu.source(program), f"{stem}.cu": cuda.source(program)} | cpu.HEADERS | cuda.HEADERS

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from hasgpu.backend.native.graph import Graph, Untraceable
-from hasgpu.backend.native.traced import NUMBER, RECORDER, Traced, rule_for
+from hasgpu.backend.compiler.graph import Graph, Untraceable
+from hasgpu.backend.compiler.traced import NUMBER, RECORDER, Traced, rule_for
 
-_NOT_AN_ORIGIN = ("hasgpu.backend.native", "hasgpu.backend.layout", "torch.")
+_NOT_AN_ORIGIN = ("hasgpu.backend.compiler", "hasgpu.backend.layout", "torch.")
 _SEQUENCES = tuple, list
 
 

@@ -3,9 +3,9 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from hasgpu.backend.cuda.schedule import REDUCTIONS, Loop, Schedule, Shape, shape_of
-from hasgpu.backend.native.graph import Node
-from hasgpu.backend.native.program import Program, Result
+from hasgpu.backend.compiler.cuda.schedule import REDUCTIONS, Loop, Schedule, Shape, shape_of
+from hasgpu.backend.compiler.graph import Node
+from hasgpu.backend.compiler.program import Program, Result
 
 
 class Home(NamedTuple):

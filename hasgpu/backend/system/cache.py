@@ -12,7 +12,7 @@ from pathlib import Path
 
 import platformdirs
 
-from hasgpu.backend.locks import held
+from hasgpu.backend.system.locks import held
 from hasgpu.messages import warn
 
 VARIABLE = "HASGPU_CACHE_DIR"

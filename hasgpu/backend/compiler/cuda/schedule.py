@@ -8,8 +8,8 @@ import functools
 from collections import defaultdict
 from typing import NamedTuple
 
-from hasgpu.backend.native.graph import FREE, Node
-from hasgpu.backend.native.program import Program
+from hasgpu.backend.compiler.graph import FREE, Node
+from hasgpu.backend.compiler.program import Program
 
 GATHERS = ("from_rows", "from_lanes", "neighbours")  # read their first operand at another row or lane
 REDUCTIONS = ("over_rows", "over_lanes", "into_groups", "sum_after")  # have loops of their own, in a fixed order

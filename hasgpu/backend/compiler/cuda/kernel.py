@@ -9,14 +9,14 @@ from typing import Any
 import torch
 
 from hasgpu.backend.cancelling import checkpoint
-from hasgpu.backend.cuda import nvrtc, source
-from hasgpu.backend.cuda.card import Card, CardFault
+from hasgpu.backend.compiler.binding import Binding, words
+from hasgpu.backend.compiler.cuda import nvrtc, source
+from hasgpu.backend.compiler.cuda.card import Card, CardFault
+from hasgpu.backend.compiler.kernels import Compiled, Target
+from hasgpu.backend.compiler.program import Program
+from hasgpu.backend.compiler.signature import CompileError
 from hasgpu.backend.eager import Call
 from hasgpu.backend.fingerprint import folder_digest
-from hasgpu.backend.kernels import Compiled, Target
-from hasgpu.backend.native.binding import Binding, words
-from hasgpu.backend.native.program import Program
-from hasgpu.backend.signature import CompileError
 
 _PRINTER = folder_digest(Path(__file__).parent)
 _WARP = 32

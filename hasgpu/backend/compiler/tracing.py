@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import torch
 
+from hasgpu.backend.compiler import rules  # noqa: F401 (importing the rules registers them)
+from hasgpu.backend.compiler.graph import TYPES, Graph, Untraceable
+from hasgpu.backend.compiler.program import Argument, Program, Result, finished
+from hasgpu.backend.compiler.recording import Recording
+from hasgpu.backend.compiler.signature import LONG, CompileError, Signature, Slot
+from hasgpu.backend.compiler.traced import AXES, NO_AXES, Traced, lift
 from hasgpu.backend.layout import map_tensors, tensors_in, with_tensors
-from hasgpu.backend.native import rules  # noqa: F401 (importing the rules registers them)
-from hasgpu.backend.native.graph import TYPES, Graph, Untraceable
-from hasgpu.backend.native.program import Argument, Program, Result, finished
-from hasgpu.backend.native.recording import Recording
-from hasgpu.backend.native.traced import AXES, NO_AXES, Traced, lift
-from hasgpu.backend.signature import LONG, CompileError, Signature, Slot
 
-_INNER = ("hasgpu.backend.native", "torch.")
+_INNER = ("hasgpu.backend.compiler", "torch.")
 _MOST_REMEMBERED = 256  # traces
 _remembered: collections.OrderedDict[object, tuple[Recording, "Trace"]] = collections.OrderedDict()
 _lock = threading.Lock()

@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 
 import torch
 
-from hasgpu.backend import cache, listings, native, resources
 from hasgpu.backend.cancelling import checkpoint
+from hasgpu.backend.compiler import listings, tracing
+from hasgpu.backend.compiler.program import Program
+from hasgpu.backend.compiler.signature import CompileError, Signature
+from hasgpu.backend.compiler.tracing import Trace
 from hasgpu.backend.fingerprint import folder_digest
-from hasgpu.backend.native import tracing
-from hasgpu.backend.native.program import Program
-from hasgpu.backend.native.tracing import Trace
-from hasgpu.backend.signature import CompileError, Signature
+from hasgpu.backend.system import cache, resources
 from hasgpu.messages import inform_once
 
-_SHARED_PART = folder_digest(Path(native.__file__).parent)
+_SHARED_PART = folder_digest(Path(__file__).parent)
 _BUILDER_BYTES = 10**9  # that a compiler may take
 _loaded: dict[str, dict[str, Any]] = {}  # by hardware and key: the code, or the CompileError
 _turns: dict[str, threading.Lock] = {}  # by key: of the threads that miss a kernel, one builds it

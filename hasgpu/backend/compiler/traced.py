@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from hasgpu.backend.compiler.graph import TYPES, Graph, Node, Untraceable
 from hasgpu.backend.layout import TASK
-from hasgpu.backend.native.graph import TYPES, Graph, Node, Untraceable
 
 # By the name of the torch function, tensor method, operator or primitive of layout.py. rules.py fills it.
 RULES: dict[str, Callable[..., Any]] = {}
@@ -23,7 +23,7 @@ NUMBER, NO_AXES, AXES = range(3)
 
 def rule_for(name: str) -> Callable[..., Any]:
     if name not in RULES:
-        raise Untraceable(f"backend/native/rules.py has no rule for {name}")
+        raise Untraceable(f"backend/compiler/rules.py has no rule for {name}")
     return RULES[name]
 
 

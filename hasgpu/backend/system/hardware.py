@@ -11,8 +11,8 @@ from pathlib import Path
 
 import torch
 
-from hasgpu.backend.cpu import compiler
-from hasgpu.backend.cuda import nvrtc
+from hasgpu.backend.compiler.cpu import compiler
+from hasgpu.backend.compiler.cuda import nvrtc
 from hasgpu.errors import InputError, first_line
 from hasgpu.messages import inform_once, warn
 from hasgpu.settings import Rule

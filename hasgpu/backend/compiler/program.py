@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from hasgpu.backend.native.graph import Graph, Node
+from hasgpu.backend.compiler.graph import Graph, Node
 
 _DEAR = ("div", "floordiv", "mod", "sqrt", "exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "tanh", "pow")
 _WORTH_STORING = 5  # operations

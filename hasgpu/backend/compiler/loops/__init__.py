@@ -1,0 +1,1 @@
+"""Compiles plain Python loops with Numba, for work that branches too much for tensors."""

@@ -1,0 +1,1 @@
+"""The machine: its hardware and cores, the cache, locks and child processes."""
