@@ -12,7 +12,7 @@ from experiments.options import from_command_line, study_with
 from hasgpu import console
 from hasgpu.files import storage
 from hasgpu.settings import whole
-from hasgpu.study.runner import run_study
+from hasgpu.study.execution.runner import run_study
 
 _PLOTS = ("station_energy", "energy", "support_ratio")
 FIGURES = {

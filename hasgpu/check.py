@@ -5,7 +5,7 @@ import json
 
 from hasgpu import console, load_decision, load_scenario
 from hasgpu.errors import naming
-from hasgpu.study.audit import as_text, audit
+from hasgpu.study.outputs.audit import as_text, audit
 
 
 def _main() -> None:

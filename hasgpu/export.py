@@ -4,8 +4,8 @@ import argparse
 
 from hasgpu import console
 from hasgpu.files.storage import as_path
-from hasgpu.study import exports
-from hasgpu.study.folder import open_run
+from hasgpu.study.outputs import exports
+from hasgpu.study.store.folder import open_run
 
 
 def _main() -> None:

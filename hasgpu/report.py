@@ -3,8 +3,8 @@
 import argparse
 
 from hasgpu import console
-from hasgpu.study import folder
-from hasgpu.study.publish import publish
+from hasgpu.study.outputs.publish import publish
+from hasgpu.study.store import folder
 
 
 def _main() -> None:

@@ -3,9 +3,9 @@
 import argparse
 
 from hasgpu import console
-from hasgpu.study import folder
-from hasgpu.study.publish import publish
+from hasgpu.study.outputs.publish import publish
 from hasgpu.study.scoring import add_decisions
+from hasgpu.study.store import folder
 
 
 def _main() -> None:

@@ -17,8 +17,8 @@ from hasgpu.search.settings import SearchSettings
 from hasgpu.search.solvers import SEARCHES
 from hasgpu.settings import CONF_DIR
 from hasgpu.study.config import study_from
+from hasgpu.study.execution.runner import run_study
 from hasgpu.study.launch import HYDRA_VERSION
-from hasgpu.study.runner import run_study
 
 ROOT = Path(__file__).resolve().parent.parent
 PYTHONPATH = str(ROOT)  # of the commands that tests start

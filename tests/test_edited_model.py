@@ -14,7 +14,8 @@ import hasgpu
 from hasgpu import InputError
 from hasgpu.model import channel, fitness, identity, radio
 from hasgpu.model.probes import probes
-from hasgpu.study import exports, folder
+from hasgpu.study.outputs import exports
+from hasgpu.study.store import folder
 
 EVERYTHING = "solvers=[has,structured,cm-1]", "lower_bound=true", "scenario.tasks=1", "drops=2"
 
@@ -121,7 +122,7 @@ def test_a_bound_above_any_solvers_cost_is_withheld(monkeypatch, without_figures
         least = min(cost(scenario[number], hasgpu.solve(scenario[number], name).decision) for name in ("cmt", "cm-1"))
         return least.item() * (1 + 1e-12 if scenario.drop[number] == 2 else 0.5)
 
-    monkeypatch.setattr("hasgpu.study.jobs.lower_bound", false_in_one_drop)
+    monkeypatch.setattr("hasgpu.study.execution.jobs.lower_bound", false_in_one_drop)
     path = run("solvers=[cmt,cm-1]", "lower_bound=true", "workers=1")
     assert {row["lower_bound"] for row in rows(path / "results.csv")} == {""}
     assert {row["lower_bound_mean"] for row in rows(path / "summary.csv")} == {""}

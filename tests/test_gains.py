@@ -12,9 +12,9 @@ from helpers import ROOT, rows, run, study
 
 import hasgpu
 from hasgpu import InputError
-from hasgpu.study import exports
-from hasgpu.study.folder import open_run
+from hasgpu.study.outputs import exports
 from hasgpu.study.sources import read_sources
+from hasgpu.study.store.folder import open_run
 
 DROPS = hasgpu.draw_scenarios(4, devices=5, small_cells=2)
 GAIN = DROPS.gain.numpy()

@@ -34,9 +34,10 @@ from hasgpu.model.network import to_network
 from hasgpu.search.bound import tuning
 from hasgpu.search.structured import pace
 from hasgpu.search.structured.response import slowest_upload
-from hasgpu.study import exports, scoring
-from hasgpu.study.audit import as_text, audit
-from hasgpu.study.folder import open_run
+from hasgpu.study import scoring
+from hasgpu.study.outputs import exports
+from hasgpu.study.outputs.audit import as_text, audit
+from hasgpu.study.store.folder import open_run
 
 BOTH = "scenario.latency_weight=[0.5,2]", "scenario.offloading=whole"
 

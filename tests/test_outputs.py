@@ -17,8 +17,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import hasgpu
 from hasgpu.reports import statistics
-from hasgpu.study import exports, folder
-from hasgpu.study.audit import audit
+from hasgpu.study.outputs import exports
+from hasgpu.study.outputs.audit import audit
+from hasgpu.study.store import folder
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,8 @@ from helpers import SHORT, cost, random_decision, rows, run, same, uneven, with_
 import hasgpu
 from hasgpu.model.constraints import require_bounds
 from hasgpu.search.bound.tuning import Listing
-from hasgpu.study import exports
-from hasgpu.study.folder import open_run
+from hasgpu.study.outputs import exports
+from hasgpu.study.store.folder import open_run
 
 EACH = pytest.mark.parametrize("radio", ["antennas", "noma"])
 

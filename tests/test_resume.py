@@ -13,7 +13,9 @@ from helpers import SMALL, command, contents, rows, run, start, uneven
 
 import hasgpu
 from hasgpu import InputError
-from hasgpu.study import exports, folder, jobs
+from hasgpu.study.execution import jobs
+from hasgpu.study.outputs import exports
+from hasgpu.study.store import folder
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 

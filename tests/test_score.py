@@ -14,9 +14,10 @@ from helpers import ROOT, command, contents, cost, random_decision, rows, run, s
 import hasgpu
 from hasgpu import InputError
 from hasgpu.files.decisions import read_decisions
-from hasgpu.study import exports, folder
-from hasgpu.study.publish import publish
+from hasgpu.study.outputs import exports
+from hasgpu.study.outputs.publish import publish
 from hasgpu.study.scoring import add_decisions
+from hasgpu.study.store import folder
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 

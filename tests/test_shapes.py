@@ -12,7 +12,7 @@ from helpers import DATA, SHORT, cost, random_decision, rows, run, same, uneven,
 
 import hasgpu
 from hasgpu.model.constraints import require_bounds
-from hasgpu.study.audit import as_text, audit
+from hasgpu.study.outputs.audit import as_text, audit
 
 SOLVERS = ("structured", "has", "hgp", "cmt", "cm")
 

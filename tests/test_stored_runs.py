@@ -11,10 +11,11 @@ import hasgpu
 from hasgpu import InputError
 from hasgpu.model import fitness
 from hasgpu.search.solvers import VERSIONS
-from hasgpu.study import exports, folder
 from hasgpu.study.config import study_from
-from hasgpu.study.publish import publish_tables
-from hasgpu.study.runner import run_study
+from hasgpu.study.execution.runner import run_study
+from hasgpu.study.outputs import exports
+from hasgpu.study.outputs.publish import publish_tables
+from hasgpu.study.store import folder
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 

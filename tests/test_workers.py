@@ -20,13 +20,14 @@ from hasgpu.backend.system import forks, locks, resources
 from hasgpu.reports import progress
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.search import budget
-from hasgpu.study import folder, jobs, planning, worker_process
-from hasgpu.study.batches import Job
-from hasgpu.study.planning import Plan
-from hasgpu.study.progress import Pulse, RunProgress
-from hasgpu.study.queue import Queue
-from hasgpu.study.ranks import Ranks
+from hasgpu.study.execution import jobs, planning, worker_process
+from hasgpu.study.execution.planning import Plan
+from hasgpu.study.execution.progress import Pulse, RunProgress
+from hasgpu.study.execution.queue import Queue
+from hasgpu.study.execution.ranks import Ranks
 from hasgpu.study.sources import read_sources
+from hasgpu.study.store import folder
+from hasgpu.study.store.batches import Job
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -216,7 +217,7 @@ def test_the_memory_budget_counts_every_worker(monkeypatch, caplog):
 
 def test_the_time_left_leaves_compiling_out(monkeypatch):
     now, stored = [0.0], folder.open_run(run())
-    monkeypatch.setattr("hasgpu.study.progress.time.perf_counter", lambda: now[0])
+    monkeypatch.setattr("hasgpu.study.execution.progress.time.perf_counter", lambda: now[0])
     progress, first = RunProgress(stored, Plan([Job(0, "has", 0, 4)], [], 1, [], 1), Ranks(), id), Job(0, "has", 0, 1)
     progress.begin(desk := progress.new_desk(), first)
     desk.pulse = Pulse(0, 0, "genetic.step")
@@ -229,7 +230,7 @@ def test_the_time_left_leaves_compiling_out(monkeypatch):
 @pytest.mark.parametrize(("bound_s", "left_s"), [(1, 3 * 10 / 2), (300, 15 + (3 * 300 - 15 * 15) / 16)])
 def test_beside_a_gpu_the_time_left_is_not_divided_among_workers_that_do_not_search(monkeypatch, bound_s, left_s):
     now, stored = [0.0], folder.open_run(run())
-    monkeypatch.setattr("hasgpu.study.progress.time.perf_counter", lambda: now[0])
+    monkeypatch.setattr("hasgpu.study.execution.progress.time.perf_counter", lambda: now[0])
     plan = Plan([Job(0, "has", 0, 4), Job(0, "lower_bound", 0, 4)], [], workers=16, on_the_card=["has"], feeders=2)
     progress = RunProgress(stored, plan, Ranks(), id)
     for solver, seconds in (("has", 10), ("lower_bound", bound_s)):

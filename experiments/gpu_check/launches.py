@@ -14,7 +14,7 @@ from hasgpu.backend.compiler.cuda.kernel import Kernel
 from hasgpu.backend.eager import Call
 from hasgpu.backend.engine import CompiledForCpu
 from hasgpu.backend.layout import tensors_in
-from hasgpu.study.runner import run_study
+from hasgpu.study.execution.runner import run_study
 
 _CORES = 16
 
@@ -44,7 +44,7 @@ def count(*overrides: str) -> Counts:
         standin.gpu() as driver,
         mock.patch.object(Kernel, "__call__", filled_in),
         mock.patch("hasgpu.backend.system.resources.cores", lambda: _CORES),
-        mock.patch("hasgpu.study.runner.Reporter"),
+        mock.patch("hasgpu.study.execution.runner.Reporter"),
     ):
         driver.runs_kernels = False
         for turn in ("first", "second"):

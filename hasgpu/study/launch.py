@@ -100,7 +100,7 @@ def _start(values: Any) -> None:
     words = ["python", "-m", "hasgpu.run", *(word for path in found_in for word in ("--config-dir", path))]
     words += [override for override, key in zip(overrides, keys, strict=True) if key != "output_dir"]
 
-    from hasgpu.study.runner import run_study  # slow to import, and a mistyped key should not wait for it
+    from hasgpu.study.execution.runner import run_study  # slow to import, and a mistyped key should not wait for it
 
     run_study(study, _as_typed(words), _as_typed([*words, _override("output_dir", study.run.output_dir)]))
 

@@ -13,11 +13,11 @@ from hasgpu.model.constraints import exact_bounds, require_bounds, require_stati
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.solvers import BOUND, CERTIFICATE, Solution, is_built_in
-from hasgpu.study.batches import Job
 from hasgpu.study.config import SOLVER_NAME
-from hasgpu.study.exports import all_drops
-from hasgpu.study.folder import Run
-from hasgpu.study.jobs import batch_of
+from hasgpu.study.execution.jobs import batch_of
+from hasgpu.study.outputs.exports import all_drops
+from hasgpu.study.store.batches import Job
+from hasgpu.study.store.folder import Run
 
 log = logging.getLogger(__name__)
 

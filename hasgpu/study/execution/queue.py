@@ -4,7 +4,7 @@ import dataclasses
 import threading
 from collections.abc import Callable, Collection, Iterator
 
-from hasgpu.study.batches import Job
+from hasgpu.study.store.batches import Job
 
 _HEAD_START_S = 3.0  # by which a worker may bring its own solvers ahead, before it pays for loading another
 

@@ -10,7 +10,7 @@ from hasgpu.model.identity import Identity
 from hasgpu.search import solvers
 from hasgpu.search.solvers import BOUND
 from hasgpu.study.config import PATH_KEYS, Study, later_keys, stored_study
-from hasgpu.study.folder import MANIFEST, RECORD, Run, read_manifest
+from hasgpu.study.store.folder import MANIFEST, RECORD, Run, read_manifest
 
 
 def _settings(run: Run) -> dict[str, Any]:

@@ -16,8 +16,8 @@ from hasgpu.model.scenario import Scenario
 from hasgpu.reports.results import ENERGY_PARTS, LATENCY, OUTCOMES
 from hasgpu.search.bound import lower_bound
 from hasgpu.search.solvers import BOUND, SEARCHES, Solution, run_solver
-from hasgpu.study.batches import TERM, Job
-from hasgpu.study.folder import Run
+from hasgpu.study.store.batches import TERM, Job
+from hasgpu.study.store.folder import Run
 
 
 def batch_of(scenario: Scenario, solution: Solution) -> dict[str, Tensor]:

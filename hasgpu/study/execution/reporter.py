@@ -9,15 +9,15 @@ from hasgpu.backend.system import forks, resources
 from hasgpu.backend.system.children import Child, Ended, Parent
 from hasgpu.messages import warn
 from hasgpu.reports.progress import Progress, Status
-from hasgpu.study import folder
-from hasgpu.study.folder import Run
-from hasgpu.study.planning import Plan
+from hasgpu.study.execution.planning import Plan
+from hasgpu.study.store import folder
+from hasgpu.study.store.folder import Run
 
 _CURVES_EVERY_S = 60
 
 
 def _publisher(run: Run) -> Any:
-    from hasgpu.study.publish import Publisher  # its libraries take seconds to import
+    from hasgpu.study.outputs.publish import Publisher  # its libraries take seconds to import
 
     return Publisher(run)
 

@@ -15,10 +15,11 @@ from hasgpu.model import identity
 from hasgpu.reports.progress import Progress
 from hasgpu.search import baselines, plugins, solvers
 from hasgpu.search.flat import problem
-from hasgpu.study import folder, jobs
-from hasgpu.study.batches import Job
-from hasgpu.study.folder import Run
-from hasgpu.study.progress import Pulse
+from hasgpu.study.execution import jobs
+from hasgpu.study.execution.progress import Pulse
+from hasgpu.study.store import folder
+from hasgpu.study.store.batches import Job
+from hasgpu.study.store.folder import Run
 
 _PULSE_S = 1.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")

@@ -18,8 +18,8 @@ from hasgpu.model.scenario import Scenario
 from hasgpu.reports import ranking, tables
 from hasgpu.reports.statistics import compare, summarise
 from hasgpu.search import budget
-from hasgpu.study.folder import Run
-from hasgpu.study.stored import StoredResults
+from hasgpu.study.store.folder import Run
+from hasgpu.study.outputs.stored import StoredResults
 
 
 def _locate(results: StoredResults, number: int) -> tuple[int, dict[str, str]]:

@@ -32,8 +32,8 @@ from hasgpu.search.has import hierarchy
 from hasgpu.search.history import EVALUATIONS, EVALUATIONS_MADE
 from hasgpu.search.solvers import BOUND, STOCK
 from hasgpu.study import options
-from hasgpu.study.batches import TERM, Job
-from hasgpu.study.folder import Run
+from hasgpu.study.store.batches import TERM, Job
+from hasgpu.study.store.folder import Run
 
 _PIN = "search.macro_band_share"
 _ROWS_KEPT = 50_000  # in memory, as a report reads each several times

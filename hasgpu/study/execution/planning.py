@@ -11,12 +11,12 @@ import torch
 from hasgpu.backend.system import hardware, resources
 from hasgpu.messages import warn
 from hasgpu.search import budget, solvers
-from hasgpu.study import folder
-from hasgpu.study.batches import Job
 from hasgpu.study.config import Study
-from hasgpu.study.folder import Run
-from hasgpu.study.ranks import Ranks
+from hasgpu.study.execution.ranks import Ranks
 from hasgpu.study.sources import Source
+from hasgpu.study.store import folder
+from hasgpu.study.store.batches import Job
+from hasgpu.study.store.folder import Run
 
 _WORTH_A_WORKER_S = 0.5  # of work: one takes about as long to load what it runs
 _JOBS_OF_A_WORKER = 8  # so that all end at about the same time

@@ -16,9 +16,9 @@ from hasgpu.model import identity
 from hasgpu.model.identity import Identity
 from hasgpu.search import budget, plugins, solvers
 from hasgpu.search.solvers import BOUND, CERTIFICATE
-from hasgpu.study.batches import Batches, Job, scored_folder
 from hasgpu.study.config import SOLVER_NAME, Study, stored_study
 from hasgpu.study.sources import Source, source_of
+from hasgpu.study.store.batches import Batches, Job, scored_folder
 
 FORMAT = "hasgpu-run/1"
 MANIFEST = "run.json"

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hasgpu.reports.progress import Status
-from hasgpu.study.batches import Job
-from hasgpu.study.folder import Run
-from hasgpu.study.planning import Plan
-from hasgpu.study.ranks import Ranks
+from hasgpu.study.execution.planning import Plan
+from hasgpu.study.execution.ranks import Ranks
+from hasgpu.study.store.batches import Job
+from hasgpu.study.store.folder import Run
 
 _MICRO = 1_000_000  # the ranks' store counts in whole numbers
 _TRUSTED_AFTER_S = 2.0  # of work on a batch that has not finished

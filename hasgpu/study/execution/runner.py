@@ -16,17 +16,18 @@ from hasgpu.files import storage
 from hasgpu.model import identity
 from hasgpu.reports.progress import Progress
 from hasgpu.search import solvers
-from hasgpu.study import folder, planning, provenance, resuming
-from hasgpu.study.batches import Job
 from hasgpu.study.config import Study
-from hasgpu.study.folder import Run
-from hasgpu.study.planning import Plan
-from hasgpu.study.pool import Pool
-from hasgpu.study.progress import RunProgress
-from hasgpu.study.queue import Queue
-from hasgpu.study.ranks import Ranks
-from hasgpu.study.reporter import Reporter
+from hasgpu.study.execution import planning
+from hasgpu.study.execution.planning import Plan
+from hasgpu.study.execution.pool import Pool
+from hasgpu.study.execution.progress import RunProgress
+from hasgpu.study.execution.queue import Queue
+from hasgpu.study.execution.ranks import Ranks
+from hasgpu.study.execution.reporter import Reporter
 from hasgpu.study.sources import read_sources
+from hasgpu.study.store import folder, provenance, resuming
+from hasgpu.study.store.batches import Job
+from hasgpu.study.store.folder import Run
 
 log = logging.getLogger(__name__)
 
@@ -152,7 +153,7 @@ def run_study(study: Study, command: str, resume: str) -> None:
                 reporter.finish()
         except BaseException as error:
             if console.stopped() or isinstance(error, KeyboardInterrupt | InputError):
-                from hasgpu.study.publish import publish_tables
+                from hasgpu.study.outputs.publish import publish_tables
 
                 with contextlib.suppress(InputError):  # the first error says more
                     publish_tables(run)

@@ -16,8 +16,8 @@ from hasgpu.reports import board, ranking, tables
 from hasgpu.reports.board import Picture
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.reports.statistics import compare, summarise
-from hasgpu.study.folder import TABLES, Run
-from hasgpu.study.stored import StoredResults
+from hasgpu.study.store.folder import TABLES, Run
+from hasgpu.study.outputs.stored import StoredResults
 
 log = logging.getLogger(__name__)
 
