@@ -64,7 +64,7 @@ def test_rows_do_not_depend_on_the_workers_or_on_their_dying(monkeypatch, tmp_pa
 @pytest.mark.slow
 def test_a_script_with_no_guard_and_a_solver_in_it_runs_once():
     Path("script.py").write_text(
-        f"import sys; sys.path.append({str(ROOT / 'tests')!r})\nimport hasgpu, helpers\nprint('top of the script')\n"
+        f"import sys; sys.path.append({str(ROOT / 'tests/support')!r})\nimport hasgpu, helpers\nprint('top of the script')\n"
         "def solver(scenario, seed): return hasgpu.solve(scenario, 'cm').decision\n"
         "helpers.run('solvers=[__main__.solver,has]', 'workers=2', 'batch_size=1', 'search.ga_iterations=150')"
     )

@@ -20,7 +20,7 @@ from hasgpu.study.config import study_from
 from hasgpu.study.execution.runner import run_study
 from hasgpu.study.launch import HYDRA_VERSION
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 PYTHONPATH = str(ROOT)  # of the commands that tests start
 DATA = ROOT / "tests" / "data"
 VECTORS = sorted((DATA / "vectors").glob("*.json"))
