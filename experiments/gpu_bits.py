@@ -9,7 +9,8 @@ from experiments.gpu_check import networks
 from experiments.gpu_check.searches import Search, solved
 from experiments.options import from_command_line
 from hasgpu import InputError, console
-from hasgpu.backend.compiler.cuda import engine, selfcheck
+from hasgpu.backend import cuda_engine
+from hasgpu.backend.compiler.cuda import selfcheck
 from hasgpu.backend.system import hardware
 from hasgpu.search.solvers import SEARCHES
 from hasgpu.settings import one_of
@@ -38,10 +39,10 @@ def faults(options: Options) -> int:
         for solver in options.solvers:
             start, search = time.perf_counter(), Search(name, scenario, solver, keys)
             difference = selfcheck.difference(solved(search, options.device), solved(search, "cpu"))
-            fault = engine.trust_in(gpu).fault or difference
+            fault = cuda_engine.trust_in(gpu).fault or difference
             print(f"{solver}, {name}: {fault or 'the same bits'} ({time.perf_counter() - start:.1f} s)", flush=True)
             count += bool(fault)
-            engine.trust_in(gpu).fault = None  # so that the next search tries the card again
+            cuda_engine.trust_in(gpu).fault = None  # so that the next search tries the card again
     return count
 
 

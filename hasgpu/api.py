@@ -11,9 +11,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from hasgpu import limits
-from hasgpu.backend import streams
+from hasgpu.backend import engines, streams
 from hasgpu.backend.compiler.kernels import compiling
-from hasgpu.backend.engine import make_engine
+from hasgpu.backend.engines import make_engine
 from hasgpu.backend.system import hardware, resources
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.documents import load_decision, load_scenario, save_decision, save_scenario  # noqa: F401 (public)
@@ -121,14 +121,14 @@ def solve(
     found = solvers.find(solver, settings, options or {})
     name, kind = found if isinstance(found, str) else found.name, solvers.kind_of(found)
     SEED.check("seed", seed)
-    hardware.COMPILE_MODE.check("compile", compile)
+    engines.COMPILE_MODE.check("compile", compile)
     start = None if start is None else _checked_start(start, scenario, name, settings)
     if name == "structured" and (edit := identity.edit_of()):
         warn(f"{edit} {solvers.STRUCTURED_UNDER_AN_EDIT}", once=True)
     torch_device, size, threads = hardware.choose_device(str(device)), _size(scenario), _threads(workers)
     torch_device = _CPU if kind == solvers.BLACK_BOX else torch_device
     pays = budget.compiling_pays([(kind, size, settings, len(scenario))], torch_device)
-    compiled = kind in (*solvers.SEARCHES, solvers.BLACK_BOX) and hardware.should_compile(compile, pays, torch_device)
+    compiled = kind in (*solvers.SEARCHES, solvers.BLACK_BOX) and engines.should_compile(compile, pays, torch_device)
     fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [kind]), torch_device)
     busy_threads = threads if compiled and kind in solvers.SEARCHES else 1
     step = min(budget.automatic_batch(kind, size, settings, torch_device, compiled) * busy_threads, fitting)
@@ -194,7 +194,7 @@ def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> C
     """
     scenario = checked_scenario(scenario)
     torch_device = scenario.gain.device
-    engine = make_engine(torch_device, hardware.should_compile(compile, True, torch_device), _threads("auto"))
+    engine = make_engine(torch_device, engines.should_compile(compile, True, torch_device), _threads("auto"))
     network = to_network(scenario, torch.float32, torch_device)
 
     def population(decisions: Decision) -> Float[Tensor, "drop individual"]:

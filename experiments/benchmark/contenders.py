@@ -16,7 +16,7 @@ from torch import Tensor
 import hasgpu
 from experiments.benchmark import peers
 from hasgpu.backend import streams
-from hasgpu.backend.engine import make_engine
+from hasgpu.backend.engines import make_engine
 from hasgpu.backend.system import hardware, resources
 from hasgpu.model.fitness import fitness
 from hasgpu.search.has import operators

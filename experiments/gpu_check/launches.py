@@ -9,10 +9,10 @@ from unittest import mock
 from experiments.gpu_check import standin
 from experiments.gpu_check.memory import GPU
 from experiments.options import study_with
-from hasgpu.backend.compiler.cuda import engine
+from hasgpu.backend import cuda_engine
 from hasgpu.backend.compiler.cuda.kernel import Kernel
+from hasgpu.backend.cpu_engine import CompiledForCpu
 from hasgpu.backend.eager import Call
-from hasgpu.backend.engine import CompiledForCpu
 from hasgpu.backend.layout import tensors_in
 from hasgpu.study.execution.runner import run_study
 
@@ -48,13 +48,13 @@ def count(*overrides: str) -> Counts:
     ):
         driver.runs_kernels = False
         for turn in ("first", "second"):
-            engine.trust_in.cache_clear()
+            cuda_engine.trust_in.cache_clear()
             driver.most_blocks_at_once = 0
             for counter in (driver.calls, driver.memory.launches, driver.memory.waits):
                 counter.clear()
             keys = *overrides, "device=cuda", "compile=true", "lower_bound=false"
             run_study(study_with(*keys, output_dir=f"{folder}/{turn}"), "", "")
-            if fault := next(iter(driver.refusals), engine.trust_in(GPU).fault):
+            if fault := next(iter(driver.refusals), cuda_engine.trust_in(GPU).fault):
                 raise RuntimeError(f"The study has left the card: {fault}")
     return Counts(
         driver.memory.launches + Counter(kernels=driver.calls["cuLaunchKernel"]),

@@ -9,7 +9,8 @@ import torch
 import hasgpu
 from experiments.gpu_check import standin
 from experiments.gpu_check.memory import GPU
-from hasgpu.backend.compiler.cuda import engine, selfcheck, source
+from hasgpu.backend import cuda_engine
+from hasgpu.backend.compiler.cuda import selfcheck, source
 from hasgpu.reports.progress import Progress
 
 ORDERS = (0, 1, 2)  # of the threads between barriers: rising, falling, shuffled
@@ -45,7 +46,7 @@ def mismatches(search: Search, orders: Sequence[int] = ORDERS, **machine: Any) -
             launched = driver.calls["cuLaunchKernel"]
             difference = selfcheck.difference(solved(search, "cuda"), expected)
             idle = "no kernel was launched" if driver.calls["cuLaunchKernel"] == launched else None
-            if fault := next(iter(driver.refusals), None) or engine.trust_in(GPU).fault or difference or idle:
+            if fault := next(iter(driver.refusals), None) or cuda_engine.trust_in(GPU).fault or difference or idle:
                 found.append(f"{search.solver}, {search.name}, order {order}: {fault}")
     return found
 

@@ -14,8 +14,9 @@ import torch
 from experiments.gpu_check import bindings
 from experiments.gpu_check.driver import Driver
 from experiments.gpu_check.memory import CardMemory
+from hasgpu.backend import cuda_engine
 from hasgpu.backend.compiler import kernels
-from hasgpu.backend.compiler.cuda import card, engine, kernel, nvrtc
+from hasgpu.backend.compiler.cuda import card, kernel, nvrtc
 
 _H100 = types.SimpleNamespace(name="a stand-in for an H100", major=9, minor=0, multi_processor_count=132, uuid="0")
 _FIRST_STREAM = 0x100
@@ -76,7 +77,7 @@ def gpu(with_nvidias_libraries: bool = False, spoil: Callable[[str], str] = str)
         patch(nvrtc, build=built)
         patch(kernel, _PRINTER=uuid.uuid4().hex)  # so that no image comes from the cache, without its source
         patch(card, card_of=functools.cache(card.Card))
-        patch(engine, trust_in=functools.cache(lambda _: engine.Trust()))
+        patch(cuda_engine, trust_in=functools.cache(lambda _: cuda_engine.Trust()))
         patch(torch.cuda, **_torch_answers(driver))
         stack.enter_context(
             mock.patch.dict(kernels._loaded, {"cuda:0": {}, "cpu": kernels._loaded.setdefault("cpu", {})})

@@ -1,4 +1,4 @@
-"""Runs pure functions and search loops, as fast as the hardware allows."""
+"""What a solver asks of its hardware: to run pure functions and search loops. engines.py chooses among the kinds."""
 
 import functools
 from collections.abc import Callable
@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import eager
-from hasgpu.backend.compiler.binding import IndexOutOfRange
-from hasgpu.backend.compiler.cpu import kernel as cpu
 from hasgpu.backend.compiler.kernels import Compiled, Kernels, Target
 from hasgpu.backend.compiler.signature import CompileError, Signature, signature_of
 from hasgpu.backend.eager import Call
@@ -159,38 +157,3 @@ class CompiledEngine(Engine):
                 self._ready[shapes] = self._eagerly
                 return result
         return self._ready[shapes](call)
-
-
-class CompiledForCpu(CompiledEngine):
-    def __init__(self, threads: int, target: Target | None = None) -> None:
-        super().__init__(CPU)
-        self.threads, self._given_target = threads, target
-
-    def _target(self) -> Target:
-        return self._given_target or cpu.target()
-
-    def _run(self, call: Call) -> Any:
-        try:
-            return super()._run(call)
-        except IndexOutOfRange:
-            eager.run(call)  # its error names the line
-            raise IndexError(f"{signature_of(call).name} uses an index that is out of range.") from None
-
-    def _bind(self, compiled: Compiled, call: Call) -> Callable[[Call], Any]:
-        return functools.partial(cpu.Kernel(compiled, call), threads=self.threads)
-
-    def in_place(self, function: Callable[[Any, Tensor], Tensor], constants: Any, values: Tensor) -> InPlace:
-        call = Call(function, (constants, values), None)
-        try:
-            return cpu.Kernel(self.kernels.get(signature_of(call)), call).in_place(call)
-        except CompileError:  # a call says why
-            return super().in_place(function, constants, values)
-
-
-def make_engine(hardware: torch.device, compiled: bool, threads: int = 1, sharers: int = 1) -> Engine:
-    """`threads` are for compiled code on the CPU. On a card, `sharers` engines search at once, this one included."""
-    if hardware.type == "cuda":
-        from hasgpu.backend.compiler.cuda import engine as cuda
-
-        return cuda.CompiledForCuda(hardware, threads, sharers) if compiled else cuda.EagerOnCuda(hardware)
-    return CompiledForCpu(threads) if compiled else Engine(hardware)

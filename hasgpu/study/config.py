@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, get_args
 
 from hasgpu import limits
-from hasgpu.backend.system.hardware import COMPILE_MODE, DEVICE_NAME
+from hasgpu.backend.engines import COMPILE_MODE
+from hasgpu.backend.system.hardware import DEVICE_NAME
 from hasgpu.backend.system.resources import WORKERS
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.gains import AXES, UNITS

@@ -13,7 +13,7 @@ from helpers import ROOT, command, start
 import hasgpu
 from hasgpu.backend.compiler import kernels, tracing
 from hasgpu.backend.compiler.cpu import compiler, source
-from hasgpu.backend.engine import CompiledForCpu
+from hasgpu.backend.cpu_engine import CompiledForCpu
 from hasgpu.backend.system import cache
 from hasgpu.model import radio
 

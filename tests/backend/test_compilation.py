@@ -8,7 +8,8 @@ import hasgpu
 from hasgpu.backend import eager, layout
 from hasgpu.backend.compiler import kernels
 from hasgpu.backend.compiler.cuda import selfcheck
-from hasgpu.backend.engine import CompiledForCpu, Engine
+from hasgpu.backend.cpu_engine import CompiledForCpu
+from hasgpu.backend.engine import Engine
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, map_tensors, tensors_in
 from hasgpu.search import history
 

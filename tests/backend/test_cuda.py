@@ -13,11 +13,11 @@ import hasgpu
 from experiments.gpu_check import building, launches, searches, standin
 from experiments.gpu_check.memory import GPU
 from hasgpu import InputError
-from hasgpu.backend import eager, layout, streams
+from hasgpu.backend import cuda_engine as cuda
+from hasgpu.backend import eager, engines, layout, streams
 from hasgpu.backend.compiler.cuda import card, kernel, nvrtc, selfcheck
-from hasgpu.backend.compiler.cuda import engine as cuda
 from hasgpu.backend.compiler.signature import CompileError
-from hasgpu.backend.engine import make_engine
+from hasgpu.backend.engines import make_engine
 from hasgpu.backend.layout import IOT_DEVICE
 from hasgpu.backend.system import hardware
 from hasgpu.search import budget
@@ -299,10 +299,10 @@ def test_a_gpu_needs_nvrtc_and_nothing_else(monkeypatch):
     assert budget.compiling_pays(work, CPU) and not budget.compiling_pays(work, GPU)
     monkeypatch.setattr("hasgpu.backend.compiler.cpu.compiler.fault", lambda: "none")
     monkeypatch.setattr(nvrtc, "_search", lambda: "NVRTC 13.0")
-    assert hardware.should_compile(True, True, GPU)
+    assert engines.should_compile(True, True, GPU)
     monkeypatch.setattr(nvrtc, "_search", lambda: ModuleNotFoundError("No module named 'cuda'"))
     with pytest.raises(InputError, match="no NVRTC.*Install cuda-bindings"):
-        hardware.should_compile(True, True, GPU)
+        engines.should_compile(True, True, GPU)
 
 
 @pytest.mark.gpu

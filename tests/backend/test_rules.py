@@ -17,7 +17,8 @@ from hasgpu.backend.compiler import tracing
 from hasgpu.backend.compiler.cuda import selfcheck
 from hasgpu.backend.compiler.signature import CompileError, signature_of
 from hasgpu.backend.compiler.traced import RULES
-from hasgpu.backend.engine import CompiledForCpu, make_engine
+from hasgpu.backend.cpu_engine import CompiledForCpu
+from hasgpu.backend.engines import make_engine
 from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, tensors_in
 
 F32, F64, I32, I64, BOOL = DTYPES = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool

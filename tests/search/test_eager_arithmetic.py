@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 import hasgpu
 from experiments.gpu_check import networks, standin
 from experiments.gpu_check.memory import GPU, tensors_among
-from hasgpu.backend.compiler.cuda.engine import EagerOnCuda
+from hasgpu.backend.cuda_engine import EagerOnCuda
 from hasgpu.backend.engine import Rehearsal
 from hasgpu.backend.layout import map_tensors
 from hasgpu.search.settings import SearchSettings

@@ -1,4 +1,4 @@
-"""Which processor or GPU to run on, and whether code compiles for it."""
+"""Which processor or GPU to run on."""
 
 import functools
 import os
@@ -11,17 +11,14 @@ from pathlib import Path
 
 import torch
 
-from hasgpu.backend.compiler.cpu import compiler
-from hasgpu.backend.compiler.cuda import nvrtc
 from hasgpu.errors import InputError, first_line
-from hasgpu.messages import inform_once, warn
+from hasgpu.messages import warn
 from hasgpu.settings import Rule
 
 DEVICE_NAME = Rule(
     "auto, cpu, cuda or cuda:N",
     lambda value: isinstance(value, str) and bool(re.fullmatch(r"auto|cpu|cuda(:[0-9]{1,3})?", value)),
 )
-COMPILE_MODE = Rule("auto, true or false", lambda value: isinstance(value, bool) or value == "auto")
 
 _LEAST_DRIVER = {"12": 525, "13": 580}  # for each major version of CUDA
 _OLDER_TORCH = "install a torch that is built for CUDA 12.6, from pytorch.org/get-started"
@@ -103,32 +100,3 @@ def describe(torch_device: torch.device) -> str:
 
 def out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
-
-
-def _compiler_fault(torch_device: torch.device) -> str | None:
-    if torch_device.type != "cuda":
-        return (fault := compiler.fault()) and f"no working C++ compiler ({fault}). Install g++ or clang++, or set CXX"
-    cuda = torch.version.cuda or ""
-    remedy = f"Install cuda-bindings {cuda.partition('.')[0]}.x, as torch's CUDA is {cuda}"
-    return (fault := nvrtc.fault()) and f"no NVRTC, which compiles for the GPU ({fault}). {remedy}"
-
-
-def compiler_name(torch_device: torch.device) -> str:
-    return nvrtc.name() if torch_device.type == "cuda" else compiler.chosen().name
-
-
-def should_compile(mode: bool | str, pays: bool, torch_device: torch.device) -> bool:
-    COMPILE_MODE.check("compile", mode)
-    if mode is False:
-        return False
-    if mode == "auto" and not pays:
-        inform_once("Running eagerly: this job is too short to pay for compiling.")
-        return False
-    fault = _compiler_fault(torch_device)
-    if fault and mode is True:
-        raise InputError(f"compile is true, but there is {fault}. Or use compile=false.")
-    if fault:
-        warn(f"Running eagerly, which is slower, as there is {fault}.", once=True)
-    elif torch_device.type == "cpu" and (advice := compiler.chosen().advice):
-        warn(advice, once=True)
-    return not fault

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hasgpu.backend.engine import CPU, make_engine
+from hasgpu.backend import engines
+from hasgpu.backend.engine import CPU
+from hasgpu.backend.engines import make_engine
 from hasgpu.backend.layout import IOT_DEVICE, total
-from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError, first_line
 from hasgpu.model.decision import Decision
 from hasgpu.model.fitness import fitness
@@ -70,7 +71,7 @@ class Problem:
             if key not in KEYS:
                 raise unknown_key(key, KEYS)
         self._scenario, self._settings = scenario._map(Tensor.clone), SearchSettings.with_defaults(search)
-        self._compiled = hardware.should_compile(compile, True, CPU)
+        self._compiled = engines.should_compile(compile, True, CPU)
         self._evaluations, self._best_cost = 0, math.inf
         self._best_x: Array | None = None
         self._prepare()

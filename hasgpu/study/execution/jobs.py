@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hasgpu.backend.engine import make_engine
+from hasgpu.backend.engines import make_engine
 from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError
 from hasgpu.messages import warn

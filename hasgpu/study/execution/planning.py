@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import torch
 
-from hasgpu.backend.system import hardware, resources
+from hasgpu.backend import engines
+from hasgpu.backend.system import resources
 from hasgpu.messages import warn
 from hasgpu.search import budget, solvers
 from hasgpu.study.config import Study
@@ -68,7 +69,7 @@ def compiles(study: Study, sources: list[Source], path: Path, torch_device: torc
         for point, source in zip(study.points, sources, strict=True)
         for solver in study.run.solvers
     ]
-    return hardware.should_compile(mode, budget.compiling_pays(work, torch_device), torch_device)
+    return engines.should_compile(mode, budget.compiling_pays(work, torch_device), torch_device)
 
 
 def _gaps(run: Run) -> list[Job]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 import hasgpu
+from hasgpu.backend import engines
 from hasgpu.backend.system import hardware
 
 
@@ -18,6 +19,6 @@ def new_attempt(command: str, torch_device: torch.device, ranks: int, compiled: 
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": {"hasgpu": hasgpu.__version__, "python": platform.python_version()} | libraries,
         "hardware": hardware.describe(torch_device),
-        "compiler": hardware.compiler_name(torch_device) if compiled else None,
+        "compiler": engines.compiler_name(torch_device) if compiled else None,
         "ranks": ranks,
     }

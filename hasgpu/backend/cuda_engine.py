@@ -16,8 +16,9 @@ from hasgpu.backend.compiler.cuda import card, kernel, selfcheck, transfers
 from hasgpu.backend.compiler.cuda.card import Card, CardFault
 from hasgpu.backend.compiler.kernels import Compiled, Target
 from hasgpu.backend.compiler.signature import signature_of
+from hasgpu.backend.cpu_engine import CompiledForCpu
 from hasgpu.backend.eager import Call
-from hasgpu.backend.engine import CPU, CompiledEngine, CompiledForCpu, Engine, Rehearse, Result
+from hasgpu.backend.engine import CPU, CompiledEngine, Engine, Rehearse, Result
 from hasgpu.backend.layout import Tree
 from hasgpu.backend.system import cache
 from hasgpu.errors import InputError, first_line
