@@ -12,7 +12,7 @@ from hasgpu import InputError, console
 from hasgpu.backend import cuda_engine
 from hasgpu.backend.compiler.cuda import selfcheck
 from hasgpu.backend.system import hardware
-from hasgpu.search.solvers import SEARCHES
+from hasgpu.search.methods import SEARCHES
 from hasgpu.settings import one_of
 
 TABLE_I = "Table I"

@@ -1,5 +1,6 @@
 """The public functions: they check their arguments, and call the layers below."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -11,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from hasgpu import limits
-from hasgpu.backend import engines, streams
+from hasgpu.backend import cancelling, engines, streams
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engines import make_engine
 from hasgpu.backend.system import hardware, resources
@@ -27,18 +28,14 @@ from hasgpu.model.network import to_genes, to_network
 from hasgpu.model.outcome import Outcome, costs_of, outcome_of
 from hasgpu.model.scenario import Scenario, checked_scenario
 from hasgpu.reports.progress import LINE_EVERY_S, Progress, Status
-from hasgpu.search import bound, budget, solvers
+from hasgpu.search import bound, budget, methods
 from hasgpu.search.flat.problem import Problem  # noqa: F401 (public)
+from hasgpu.search.method import Size, Solution, Solver
 from hasgpu.search.plugins import black_box  # noqa: F401 (public)
 from hasgpu.search.settings import PINNED_SHARE, SearchSettings
-from hasgpu.search.solvers import Solution
 from hasgpu.settings import SEED, whole
 
 _CPU = torch.device("cpu")
-
-
-def _size(scenario: Scenario) -> budget.Size:
-    return budget.Size(scenario.devices, scenario.small_cells, scenario.tasks)
 
 
 def _threads(workers: int | str) -> int:
@@ -64,9 +61,10 @@ def _progress(name: str, shares: list[float]) -> Progress:
     return Progress(status, quiet_s=LINE_EVERY_S)
 
 
-def _checked_start(start: Decision, scenario: Scenario, solver: str, settings: SearchSettings) -> Decision:
-    if solver != "structured":
-        raise InputError(f"start is for the solver structured, and {solver} takes none.")
+def _checked_start(start: Decision, scenario: Scenario, solver: Solver, settings: SearchSettings) -> Decision:
+    if not solver.takes_a_start:
+        takers = " or ".join(name for name, each in methods.SOLVERS.items() if each.takes_a_start)
+        raise InputError(f"start is for the solver {takers}, and {solver.name} takes none.")
     with naming("start"):
         check_decision(start, scenario)
         start = (
@@ -89,8 +87,8 @@ def draw_scenarios(drops: int = 1, seed: int = 0, *, first: int = 0, **settings:
     whole(0, limits.DROPS - drops).check("first", first)
     SEED.check("seed", seed)
     drawn = model_drops.DropSettings.with_defaults(settings)
-    size = budget.Size(drawn.devices, drawn.small_cells, drawn.tasks)
-    if drops > (fitting := budget.drops_that_fit(size, budget.bytes_per_drop(size, None, []), _CPU)):
+    size = Size(drawn.devices, drawn.small_cells, drawn.tasks)
+    if drops > (fitting := budget.drops_that_fit(size, budget.scenario_bytes(size), _CPU)):
         raise InputError(
             f"drops is {drops}, and free memory holds {fitting} of this size. Draw them in parts, with first=."
         )
@@ -118,29 +116,29 @@ def solve(
         raise InputError(
             f"options is {shown(options)}; it must be a dict of keyword arguments, such as {{'step': 0.1}}."
         )
-    found = solvers.find(solver, settings, options or {})
-    name, kind = found if isinstance(found, str) else found.name, solvers.kind_of(found)
+    method = methods.find(solver, settings, options or {})
+    method.require_covered(scenario)
     SEED.check("seed", seed)
     engines.COMPILE_MODE.check("compile", compile)
-    start = None if start is None else _checked_start(start, scenario, name, settings)
-    if name == "structured" and (edit := identity.edit_of()):
-        warn(f"{edit} {solvers.STRUCTURED_UNDER_AN_EDIT}", once=True)
-    torch_device, size, threads = hardware.choose_device(str(device)), _size(scenario), _threads(workers)
-    torch_device = _CPU if kind == solvers.BLACK_BOX else torch_device
-    pays = budget.compiling_pays([(kind, size, settings, len(scenario))], torch_device)
-    compiled = kind in (*solvers.SEARCHES, solvers.BLACK_BOX) and engines.should_compile(compile, pays, torch_device)
-    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [kind]), torch_device)
-    busy_threads = threads if compiled and kind in solvers.SEARCHES else 1
-    step = min(budget.automatic_batch(kind, size, settings, torch_device, compiled) * busy_threads, fitting)
+    start = None if start is None else _checked_start(start, scenario, method, settings)
+    if method.under_an_edit and (edit := identity.edit_of()):
+        warn(f"{edit} {method.under_an_edit}", once=True)
+    torch_device, size, threads = hardware.choose_device(str(device)), Size.of(scenario), _threads(workers)
+    torch_device = torch_device if method.uses_a_card else _CPU
+    pays = budget.compiling_pays([(method, size, settings, len(scenario))], torch_device)
+    compiled = method.kernels is not None and engines.should_compile(compile, pays, torch_device)
+    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [method]), torch_device)
+    busy_threads = threads if compiled and not method.one_drop_at_a_time else 1
+    step = min(budget.automatic_batch(method, size, settings, torch_device, compiled) * busy_threads, fitting)
     engine, batches = (
-        make_engine(torch_device, compiled, threads),
+        make_engine(torch_device, compiled and compile, threads),
         [slice(n, n + step) for n in range(0, len(scenario), step)],
     )
     parts, shares = list[Solution](), [0.0] * len(batches)
     engine.tell = lambda share: shares.__setitem__(len(parts), share)
-    with _progress(name, shares):
+    with _progress(method.name, shares):
         for drops in batches:
-            part = solvers.run_solver(found, scenario[drops], settings, seed, engine, start and start[drops])
+            part = method.run(scenario[drops], settings, seed, engine, start and start[drops])
             engine.tell(1)
             parts.append(part)
     history = {metric: torch.cat([part.history[metric] for part in parts]) for metric in parts[0].history}
@@ -166,18 +164,19 @@ def lower_bound(
     PINNED_SHARE.check("macro_band_share", macro_band_share)
     bound.EFFORT.check("effort", effort)
     if edit := identity.edit_of():
-        raise InputError(f"{edit} {solvers.BOUND_UNDER_AN_EDIT}")
+        raise InputError(f"{edit} {methods.BOUND.under_an_edit}")
+    methods.BOUND.require_covered(scenario)
     shares = [0.0] * len(scenario)
 
     def of_drop(number: int) -> float:
         def tell(share: float) -> None:
             shares[number] = share
-            if stopped.is_set():
-                raise KeyboardInterrupt
 
-        found = bound.lower_bound(scenario, number, macro_band_share, effort, tell)
-        tell(1)
-        return found
+        with cancelling.ended_by(stopped):
+            found = bound.lower_bound(scenario, number, macro_band_share, effort, tell)
+            tell(1)
+            return found
+        return math.nan
 
     with _progress("lower bound", shares), ThreadPoolExecutor(_threads(workers)) as pool:
         try:
@@ -194,7 +193,9 @@ def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> C
     """
     scenario = checked_scenario(scenario)
     torch_device = scenario.gain.device
-    engine = make_engine(torch_device, engines.should_compile(compile, True, torch_device), _threads("auto"))
+    engine = make_engine(
+        torch_device, engines.should_compile(compile, True, torch_device) and compile, _threads("auto")
+    )
     network = to_network(scenario, torch.float32, torch_device)
 
     def population(decisions: Decision) -> Float[Tensor, "drop individual"]:

@@ -30,7 +30,10 @@ class Rule:
             raise InputError(f"{key} is {shown(value)}; it must be {self.wanted}. {self.hint}".strip())
 
     def field(self, **metadata: Any) -> Any:
-        """With `older`, the value that the key has in runs and config files from before it."""
+        """With `older`, the value that the key has in runs and config files from before it.
+
+        `in_older_runs` is for a key whose stored runs had another value than config files without it should get.
+        """
         return dataclasses.field(metadata={"rule": self, **metadata})
 
     def optional(self) -> "Rule":
@@ -104,6 +107,11 @@ class Settings:
     @classmethod
     def older_values(cls) -> dict[str, Any]:
         return {field.name: field.metadata["older"] for field in dataclasses.fields(cls) if "older" in field.metadata}
+
+    @classmethod
+    def in_older_runs(cls) -> dict[str, Any]:
+        fields = [field for field in dataclasses.fields(cls) if "in_older_runs" in field.metadata]
+        return {field.name: field.metadata["in_older_runs"] for field in fields}
 
     @classmethod
     def with_defaults(cls, changes: Mapping[str, Any]) -> Self:

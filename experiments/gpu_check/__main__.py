@@ -18,7 +18,7 @@ from experiments.options import from_command_line
 from hasgpu import console
 from hasgpu.backend.compiler.cuda import nvrtc
 from hasgpu.backend.system import resources
-from hasgpu.search.solvers import SEARCHES
+from hasgpu.search.methods import SEARCHES
 
 _FEW = {"ga_iterations": 20, "pso_iterations": 20}
 _BUDGET = {"evaluations": 11_000}  # of the stock baselines: enough for greedy, and no whole number of generations

@@ -11,8 +11,8 @@ from hasgpu.backend.compiler.program import Program
 from hasgpu.backend.engine import Rehearsal
 from hasgpu.model.fitness import clipped_fitness
 from hasgpu.model.network import to_genes, to_network
+from hasgpu.search.methods import SEARCHES
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.solvers import SEARCHES
 
 
 def networks() -> dict[str, hasgpu.Scenario]:
@@ -37,8 +37,8 @@ def programs(scenarios: dict[str, hasgpu.Scenario]) -> list[tuple[str, Program]]
     found: dict[str, tuple[str, Program]] = {}
     for name, scenario in scenarios.items():
         rehearsal = Rehearsal()
-        for solve in SEARCHES.values():
-            solve(scenario, SearchSettings.with_defaults({}), 0, rehearsal)
+        for solver in SEARCHES.values():
+            solver.run(scenario, SearchSettings.with_defaults({}), 0, rehearsal)
         genes = to_genes(hasgpu.solve(scenario, "cm").decision, torch.float32, rehearsal.hardware)
         rehearsal.call(clipped_fitness, to_network(scenario, torch.float32, rehearsal.hardware), genes)
         for program in (tracing.trace(signature).program for signature in rehearsal.calls):

@@ -16,8 +16,8 @@ from hasgpu.backend.engine import CPU, CompiledEngine, InPlace
 
 
 class CompiledForCpu(CompiledEngine):
-    def __init__(self, threads: int, target: Target | None = None) -> None:
-        super().__init__(CPU)
+    def __init__(self, threads: int, target: Target | None = None, insists: bool = False) -> None:
+        super().__init__(CPU, insists)
         self.threads, self._given_target = threads, target
 
     def _target(self) -> Target:

@@ -67,8 +67,8 @@ class EagerOnCuda(Engine):
 
 
 class CompiledForCuda(CompiledEngine):
-    def __init__(self, gpu: torch.device, threads: int, sharers: int) -> None:
-        super().__init__(gpu)
+    def __init__(self, gpu: torch.device, threads: int, sharers: int, insists: bool) -> None:
+        super().__init__(gpu, insists)
         self._threads, self._sharers, self._trust = threads, sharers, trust_in(gpu)
         self._eager_engine = EagerOnCuda(gpu)
         self._checks: set[str] = set()  # that its kernels have passed
@@ -83,7 +83,7 @@ class CompiledForCuda(CompiledEngine):
 
     @functools.cached_property
     def _reference(self) -> CompiledForCpu | None:
-        return None if compiler.fault() else CompiledForCpu(self._threads)
+        return None if compiler.fault() else CompiledForCpu(self._threads, insists=self.compile_mode is True)
 
     @functools.cached_property
     def _out_of_range(self) -> torch.Tensor:
@@ -157,6 +157,8 @@ class CompiledForCuda(CompiledEngine):
 
     def _step_down(self, fault: str) -> None:
         self._trust.fault, self._has_stepped_down = self._trust.fault or fault, True
+        if not self._reference:
+            self._may_go_on_eagerly(f"Compiled code fails on {self.hardware} ({fault}), and the CPU has no compiler")
         how = "with the same results" if self._reference else "eagerly for want of a compiler, which rounds otherwise"
         said = f"Compiled code fails on {self.hardware}: {self._trust.fault}. Going on with the CPU, {how}."
         warn(said, once=True, bears_on_numbers=not self._reference)

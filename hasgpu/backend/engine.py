@@ -1,5 +1,6 @@
 """What a solver asks of its hardware: to run pure functions and search loops. engines.py chooses among the kinds."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,9 +10,10 @@ from torch import Tensor
 
 from hasgpu.backend import eager
 from hasgpu.backend.compiler.kernels import Compiled, Kernels, Target
-from hasgpu.backend.compiler.signature import CompileError, Signature, signature_of
+from hasgpu.backend.compiler.signature import BuildError, CompileError, Signature, signature_of
 from hasgpu.backend.eager import Call
 from hasgpu.backend.layout import Tree, map_tensors
+from hasgpu.errors import InputError
 from hasgpu.messages import warn
 
 CPU = torch.device("cpu")
@@ -24,7 +26,7 @@ InPlace = tuple[Callable[[int], None], Tensor]
 class Engine:
     """Where and how a solver runs. This one runs eagerly."""
 
-    compiles = False
+    compile_mode: bool | str = False  # as the key: with True it stops where it cannot build, and with auto goes on
     skips_rare_work = False  # that few drops need: a rehearsal may, so that it is not compiled in vain
 
     def __init__(self, hardware: torch.device) -> None:
@@ -108,10 +110,9 @@ class Rehearsal(Engine):
 class CompiledEngine(Engine):
     """Runs each function as a kernel. One that does not compile runs eagerly."""
 
-    compiles = True
-
-    def __init__(self, hardware: torch.device) -> None:
+    def __init__(self, hardware: torch.device, insists: bool) -> None:
         super().__init__(hardware)
+        self.compile_mode = True if insists else "auto"
         self._not_compiled: set[str] = set()
         self._ready: dict[object, Callable[[Call], Any]] = {}  # by the shapes of a call
 
@@ -135,8 +136,16 @@ class CompiledEngine(Engine):
         def upcoming(missing: Signature) -> list[Signature]:
             return rehearsed(skips_rare_work=missing in rehearsed(skips_rare_work=True))
 
-        self.kernels.upcoming = upcoming
+        with contextlib.suppress(BuildError):  # there is no compiler, which the first call tells
+            self.kernels.upcoming = upcoming
         return search(self)
+
+    def _may_go_on_eagerly(self, cause: str) -> None:
+        if self.compile_mode is True:
+            raise InputError(
+                f"{cause}. Eager code would round otherwise. Check the C++ compiler, and that the temporary folder has"
+                " room (TMPDIR names another), and try again."
+            )
 
     def _bind(self, compiled: Compiled, call: Call) -> Callable[[Call], Any]:
         raise NotImplementedError
@@ -150,6 +159,8 @@ class CompiledEngine(Engine):
             try:
                 self._ready[shapes] = self._bind(self.kernels.get(signature), call)
             except CompileError as error:
+                if isinstance(error, BuildError):
+                    self._may_go_on_eagerly(f"{signature.name} cannot be built ({error})")
                 result = self._eagerly(call)  # if the function itself is at fault, this shows where
                 slower = f"{signature.name} runs eagerly, which is slower, as it does not compile: {error}."
                 warn(slower, once=True, bears_on_numbers=True)

@@ -43,8 +43,8 @@ def should_compile(mode: bool | str, pays: bool, torch_device: torch.device) -> 
     return not fault
 
 
-def make_engine(hardware: torch.device, compiled: bool, threads: int = 1, sharers: int = 1) -> Engine:
-    """`threads` are for compiled code on the CPU. On a card, `sharers` engines search at once, this one included."""
+def make_engine(hardware: torch.device, mode: bool | str, threads: int = 1, sharers: int = 1) -> Engine:
+    """`mode` is the engine's compile_mode. `threads` are for the CPU. On a card, `sharers` engines search at once."""
     if hardware.type == "cuda":
-        return CompiledForCuda(hardware, threads, sharers) if compiled else EagerOnCuda(hardware)
-    return CompiledForCpu(threads) if compiled else Engine(hardware)
+        return CompiledForCuda(hardware, threads, sharers, insists=mode is True) if mode else EagerOnCuda(hardware)
+    return CompiledForCpu(threads, insists=mode is True) if mode else Engine(hardware)

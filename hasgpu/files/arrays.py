@@ -120,7 +120,7 @@ def _chosen(entries: dict[str, _Entry], variable: str | None) -> _Entry:
     arrays = [entry for entry in entries.values() if not entry.other_kind]
     arrays = [entry for entry in arrays if math.prod(entry.shape) > 1] or arrays
     held = ", ".join(
-        f"{name or 'an array'} {list(entry.shape)}" + f" ({entry.other_kind})" * bool(entry.other_kind)
+        f"{name or 'an array'} {list(entry.shape)}" + (f" ({entry.other_kind})" if entry.other_kind else "")
         for name, entry in entries.items()
     )
     if variable is None and len(arrays) > 1:

@@ -162,6 +162,11 @@ class Scenario(Batch):
         return given is not None and bool(torch.as_tensor(given != ADDED[name].default).any())
 
     @property
+    def _options(self) -> list[str]:
+        """Those of OPTIONS that it uses."""
+        return [option(name, getattr(self, name)) for name in ADDED if self._uses(name)]
+
+    @property
     def devices(self) -> int:
         return self.task_bits.shape[1]
 
@@ -182,6 +187,14 @@ ADDED = {name: parameter for name, parameter in PARAMETERS.items() if parameter.
 # The radio's parameters reach the equations through radio.py, in a form of their own.
 ADDED_BESIDE_THE_RADIO = {name: ADDED[name] for name in ADDED if name not in ("antennas", "access")}
 Scenario.SPECS = {name: spec for name, spec in QUANTITIES.items() if name not in ADDED}
+
+
+def option(name: str, value: object) -> str:
+    """A departure from the paper's model: an added quantity's name, or a choice with its word, as in access=noma."""
+    return f"{name}={value}" if ADDED[name].choices else name
+
+
+OPTIONS = frozenset(option(name, word) for name in ADDED for word in ADDED[name].choices[1:] or [None])
 
 
 def check_scenario(scenario: Scenario) -> None:

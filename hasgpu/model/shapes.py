@@ -50,7 +50,7 @@ def as_array(name: str, value: Any, axes: Axes) -> Array:
         except OverflowError:
             raise InputError(f"{name} holds a huge number. Check its unit.") from None
     if not listed:
-        raise InputError(f"{name} is {_kind(value)}; it must be a number{' or a list of numbers' * bool(axes)}.")
+        raise InputError(f"{name} is {_kind(value)}; it must be a number{' or a list of numbers' if axes else ''}.")
     return _stacked(name, [as_array(f"{name}[{index}]", item, axes[1:]) for index, item in enumerate(value)], axes)
 
 

@@ -8,7 +8,6 @@ from hasgpu.reports import tables
 from hasgpu.reports.ranking import Duels
 from hasgpu.reports.results import Results
 from hasgpu.reports.statistics import LEVEL
-from hasgpu.search.solvers import STOCK
 
 LARGE_GAP = 0.05
 
@@ -34,7 +33,7 @@ def _headline(winners: pd.Series, solvers: int) -> str:
 def _margin(results: Results, ranked: pd.DataFrame, duels: Duels) -> str:
     """At one point, from its rows of the summary by rising cost."""
     best, *rivals = ranked.to_dict("records")
-    place = f"At {tables.point_label(results, best['point'])}, " * bool(results.axes)
+    place = f"At {tables.point_label(results, best['point'])}, " if results.axes else ""
     said = f"{place}{best['solver']} costs {tables.with_interval(best, 'cost')} J"
     if not rivals:
         return f"{said}."
@@ -45,7 +44,7 @@ def _margin(results: Results, ranked: pd.DataFrame, duels: Duels) -> str:
     said += (
         f": {_percent(saving)} less than the next best, {rival['solver']} ({tables.with_interval(rival, 'cost')} J)."
     )
-    return said + " These drops are too few, or too close, to be sure of that order." * (not decided)
+    return said if decided else f"{said} These drops are too few, or too close, to be sure of that order."
 
 
 def _listed(names: list[str]) -> str:
@@ -55,13 +54,14 @@ def _listed(names: list[str]) -> str:
 def _on_the_stock_baselines(results: Results, ranked: pd.DataFrame, duels: Duels, papers: str) -> list[str]:
     """Those that cost less than this one of the paper's searches."""
     cheaper: dict[str, list[bool]] = {}  # at each point where it does, whether the test decides that
-    for point, rows in ranked[ranked["solver"].isin([*STOCK, papers])].groupby("point"):
+    stock = set(filter(results.is_stock, ranked["solver"]))
+    for point, rows in ranked[ranked["solver"].isin([*stock, papers])].groupby("point"):
         to_beat = rows[rows["solver"] == papers]["cost_mean"].max()
         for solver in rows[rows["cost_mean"] < to_beat]["solver"]:
             found = duels.between(point, solver, papers)
             cheaper.setdefault(solver, []).append(found.holm_p < LEVEL and found.win_rate > found.loss_rate)
     if not cheaper:
-        has_both = {papers} & set(ranked["solver"]) and set(STOCK) & set(ranked["solver"])
+        has_both = stock and papers in set(ranked["solver"])
         return [f"No stock baseline costs less than the paper's {papers}."] if has_both else []
 
     points = len(results.points)
@@ -80,7 +80,7 @@ def _on_a_large_gap(results: Results, gaps: pd.DataFrame) -> list[str]:
     worst = gaps.loc[gaps["worst"].idxmax()]
     if not worst["worst"] > LARGE_GAP:
         return []
-    place = f" at {tables.point_label(results, worst['point'])}" * bool(results.axes)
+    place = f" at {tables.point_label(results, worst['point'])}" if results.axes else ""
     said = f"That gap is large in drop {worst['drop']}{place}: "
     said += "either a much better decision exists, or the bound is loose."
     keys = []

@@ -31,7 +31,9 @@ def _scale(axes: Axes, rows: pd.DataFrame, metric: str, which: str) -> None:
     if metric == "support_ratio":
         axes.set(**{f"{which}lim": (-0.03, 1.03)})
     else:
-        shown = [f"{metric}_mean"] + ["lower_bound_mean"] * (metric == "cost" and "lower_bound_mean" in rows)
+        shown = [f"{metric}_mean"]
+        if metric == "cost" and "lower_bound_mean" in rows:
+            shown.append("lower_bound_mean")
         values = rows[shown].to_numpy().ravel()
         style.log_scale_if_wide(axes, values[~np.isnan(values)], which)
 

@@ -113,6 +113,9 @@ class Results(abc.ABC):
         """Whether a user wrote it, or made its decisions elsewhere."""
 
     @abc.abstractmethod
+    def is_stock(self, solver: str) -> bool: ...
+
+    @abc.abstractmethod
     def options(self, point: int, solver: str) -> dict[str, Any]: ...
 
     @abc.abstractmethod

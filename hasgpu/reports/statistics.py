@@ -42,7 +42,9 @@ def _intervals(rows: pd.DataFrame, names: list[str]) -> dict[str, float]:
 
 def summarise(results: Results, points: Iterable[int] | None = None) -> pd.DataFrame:
     """A row for each solver that has a finished drop, at these points or at all."""
-    names = ["cost", *OUTCOMES, "macro_band_share", *ENERGY_PARTS] + ["lower_bound", "gap"] * results.has_bound_column
+    names = ["cost", *OUTCOMES, "macro_band_share", *ENERGY_PARTS]
+    if results.has_bound_column:
+        names += ["lower_bound", "gap"]
     names += [LATENCY, *results.added_terms]
     summary = []
     for point in range(len(results.points)) if points is None else points:

@@ -134,7 +134,9 @@ def latex(header: list[str], rows: list[list[str]], labels: int, notes: list[str
 
     lines = [rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}", r"\hline", line(header)]
     for number, row in enumerate(rows):
-        lines += [r"\hline"] * (number == 0 or row[: labels - 1] != rows[number - 1][: labels - 1]) + [line(row)]
+        if number == 0 or row[: labels - 1] != rows[number - 1][: labels - 1]:
+            lines.append(r"\hline")
+        lines.append(line(row))
     comments = [f"% {' '.join(note.split())}" for note in notes]
     below = [rf"\multicolumn{{{len(header)}}}{{l}}{{{footer.translate(str.maketrans(_LATEX))}}} \\"] if footer else []
     return "\n".join([*comments, *lines, r"\hline", *below, r"\end{tabular}", ""])

@@ -44,6 +44,11 @@ def black_box(method: Callable[Parameters, Result]) -> Callable[Parameters, Resu
     return marked
 
 
+def is_plugin(name: str) -> bool:
+    """Whether it names a user's solver, as module.function."""
+    return "." in name and all(part.isidentifier() for part in name.split("."))
+
+
 def is_black_box(function: object) -> bool:
     return hasattr(function, _MARK) or (isinstance(function, functools.partial) and is_black_box(function.func))
 

@@ -17,9 +17,9 @@ from hasgpu.files.places import coordinates
 from hasgpu.model.drops import DropSettings
 from hasgpu.model.keys import ReplacingKeys
 from hasgpu.search.bound import EFFORT
-from hasgpu.search.plugins import OwnSolver
+from hasgpu.search.method import Solver
+from hasgpu.search.methods import find
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.solvers import find
 from hasgpu.settings import PATH, SEED, SWITCH, Rule, Settings, list_of, number, one_of, unknown_key, whole
 from hasgpu.study import options
 
@@ -42,12 +42,12 @@ class RunSettings(Settings):
     seed: int = SEED.field()
     drops: int = _COUNT.field()
     batch_size: int | str = Rule(f"auto or {_COUNT.wanted}", lambda v: v == "auto" or _COUNT.accepts(v)).field()
-    workers: int | str = WORKERS.field()
+    workers: int | str = WORKERS.field(older="auto")
     solvers: list[str] = list_of(
         SOLVER_NAME, "a list such as [has,cmt], with no repeats", lambda v: 0 < len(set(v)) == len(v)
     ).field()
     lower_bound: bool = SWITCH.field()
-    bound_effort: str = EFFORT.field()
+    bound_effort: str = EFFORT.field(older="normal")
     output_dir: str = dataclasses.replace(PATH, wanted="the path of a folder").field()
 
 
@@ -67,10 +67,10 @@ class SiteSettings(DropSettings):
     centre: list[float] | None = (
         list_of(number(-1e9, 1e9), "[lat, lon] or [x, y]", lambda v: len(v) == 2).optional().field()
     )
-    station_columns: list[str | int] | str | int | None = _COLUMNS.optional().field()
-    user_columns: list[str | int] | str | int | None = _COLUMNS.optional().field()
-    unit: str = one_of("auto", *coordinates.UNITS).field()
-    order: str = one_of("auto", *coordinates.ORDERS).field()
+    station_columns: list[str | int] | str | int | None = _COLUMNS.optional().field(older=None)
+    user_columns: list[str | int] | str | int | None = _COLUMNS.optional().field(older=None)
+    unit: str = one_of("auto", *coordinates.UNITS).field(older="auto")
+    order: str = one_of("auto", *coordinates.ORDERS).field(older="auto")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,38 +94,6 @@ _KINDS: dict[str, type[DropSettings] | type[FileSettings]] = {
 }
 PATH_KEYS = ("scenario.path", "scenario.stations", "scenario.users", "scenario.gains")
 
-# Stored runs and users' own config files may be older than these keys. They then have these values.
-# The keys of the model's parameters have theirs in their declarations.
-_LATER_KEYS: dict[str, Any] = {
-    "workers": "auto",
-    "bound_effort": "normal",
-    "search.exact_zeros": True,  # but see stored_study
-    "search.evaluations": "auto",
-    "search.encoding": "strongest",
-    "search.strongest": 4,
-    "search.greedy_band_shares": [0.01, 0.05, 0.15, 0.3, 0.6],
-    "search.pso_first_inertia": 0.9,
-    "search.pso_last_inertia": 0.4,
-    "search.pso_cognitive": 2.0,
-    "search.pso_social": 2.0,
-    "search.pso_max_velocity": 0.2,
-    "search.de_weight": 0.5,
-    "search.de_crossover": 0.9,
-    "search.woa_first_a": 2.0,
-    "search.woa_spiral_shape": 1.0,
-    "search.woa_spiral_chance": 0.5,
-    "search.gwo_first_a": 2.0,
-    "scenario.station_columns": None,
-    "scenario.user_columns": None,
-    "scenario.unit": "auto",
-    "scenario.order": "auto",
-}
-
-
-def later_keys(kind: type[Settings]) -> dict[str, Any]:
-    """The values for older runs, with those that this group declares."""
-    return _LATER_KEYS | {f"{kind.GROUP}{name}": value for name, value in kind.older_values().items()}
-
 
 @dataclasses.dataclass(frozen=True)
 class Point:
@@ -134,7 +102,7 @@ class Point:
     search: SearchSettings
     options: dict[str, Any]  # by their whole keys
 
-    def solver(self, name: str) -> str | OwnSolver:
+    def solver(self, name: str) -> Solver:
         """Ready to run here. It raises InputError if that cannot be."""
         return find(name, self.search, options.of_solver(self.options, name))
 
@@ -170,9 +138,9 @@ def _typed(kind: type[Settings], name: str, value: Any) -> Any:
 def _group(kind: type[Settings], values: object, swept: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(values, dict):
         raise InputError(f"{kind.GROUP[:-1]} is {shown(values)}; it must be a group of keys.")
-    values, older = dict(values), later_keys(kind)
+    values, older = dict(values), kind.older_values()
     for field in dataclasses.fields(kind):
-        values.setdefault(field.name, older.get(f"{kind.GROUP}{field.name}", "???"))
+        values.setdefault(field.name, older.get(field.name, "???"))
     return {
         name: value if f"{kind.GROUP}{name}" in swept else _typed(kind, name, value) for name, value in values.items()
     }
@@ -212,9 +180,9 @@ def _axes(sweep: object, kinds: dict[str, type[Settings]], solvers: list[str]) -
 
 
 def stored_study(config: Mapping[str, Any]) -> Study:
-    """A run from before search.exact_zeros was held to theta. Its own record stays as it is."""
+    """Its own record stays as it is."""
     search = config.get("search")
-    search = {"exact_zeros": False} | search if isinstance(search, dict) else search
+    search = SearchSettings.in_older_runs() | search if isinstance(search, dict) else search
     return dataclasses.replace(study_from(dict(config) | {"search": search}), config=dict(config))
 
 

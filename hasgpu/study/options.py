@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hasgpu.errors import InputError, shown
-from hasgpu.search.solvers import is_plugin
+from hasgpu.search.plugins import is_plugin
 
 GROUP = "options"
 

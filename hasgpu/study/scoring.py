@@ -12,7 +12,8 @@ from hasgpu.model import identity
 from hasgpu.model.constraints import exact_bounds, require_bounds, require_stations
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
-from hasgpu.search.solvers import BOUND, CERTIFICATE, Solution, is_built_in
+from hasgpu.search import methods
+from hasgpu.search.method import Solution
 from hasgpu.study.config import SOLVER_NAME
 from hasgpu.study.execution.jobs import batch_of
 from hasgpu.study.outputs.exports import all_drops
@@ -28,8 +29,8 @@ _DIGITS_LOST = 1e-13  # MATLAB and Octave write JSON with 15 digits
 def _require_name(run: Run, name: str) -> None:
     if not SOLVER_NAME.accepts(name) or len(name) > _LONGEST_NAME:
         raise InputError(f"NAME is {shown(name)}; it must be up to {_LONGEST_NAME} letters, digits and _ . + -")
-    taken = [*run.study.run.solvers, BOUND, CERTIFICATE, *(other for other in run.scored if other != name)]
-    if is_built_in(name.lower()) or name.casefold() in map(str.casefold, taken):  # a folder may ignore the case
+    taken = [*run.study.run.solvers, *(bound.name for bound in methods.BOUNDS.values()), *set(run.scored) - {name}]
+    if methods.built_in(name.lower()) or name.casefold() in map(str.casefold, taken):  # a folder may ignore the case
         raise InputError(f"NAME is {name}, which hasgpu or this run already uses. Choose another, such as my-{name}.")
 
 

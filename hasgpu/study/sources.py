@@ -22,7 +22,7 @@ from hasgpu.model import drops
 from hasgpu.model.channel import watts
 from hasgpu.model.keys import REPLACEABLE
 from hasgpu.model.scenario import ADDED, QUANTITIES, Scenario
-from hasgpu.search.budget import Size
+from hasgpu.search.method import Size
 from hasgpu.study.config import FileSettings, GainSettings, Point, SiteSettings
 
 log = logging.getLogger(__name__)

@@ -21,6 +21,8 @@ from hasgpu.backend.engines import make_engine
 from hasgpu.backend.layout import IOT_DEVICE
 from hasgpu.backend.system import hardware
 from hasgpu.search import budget
+from hasgpu.search.method import Size
+from hasgpu.search.methods import HAS
 from hasgpu.search.settings import SearchSettings
 
 SEARCH = searches.Search("small", uneven(0, 3, devices=8, tasks=1), "has", SHORT | {"population": 16})
@@ -293,9 +295,7 @@ def test_a_gpu_that_torch_cannot_use_is_explained(monkeypatch, caplog, built, dr
 
 
 def test_a_gpu_needs_nvrtc_and_nothing_else(monkeypatch):
-    work = [
-        ("has", budget.Size(35, 35, 3), SearchSettings.with_defaults({"ga_iterations": 50, "pso_iterations": 50}), 16)
-    ]
+    work = [(HAS, Size(35, 35, 3), SearchSettings.with_defaults({"ga_iterations": 50, "pso_iterations": 50}), 16)]
     assert budget.compiling_pays(work, CPU) and not budget.compiling_pays(work, GPU)
     monkeypatch.setattr("hasgpu.backend.compiler.cpu.compiler.fault", lambda: "none")
     monkeypatch.setattr(nvrtc, "_search", lambda: "NVRTC 13.0")

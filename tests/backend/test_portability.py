@@ -16,8 +16,8 @@ from hasgpu.backend.compiler import kernels
 from hasgpu.backend.compiler.cpu import compiler, kernel
 from hasgpu.backend.cpu_engine import CompiledForCpu
 from hasgpu.backend.system import cache, forks
+from hasgpu.search.methods import SOLVERS
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.solvers import run_solver
 
 COMPILED = "compile=true", "scenario.tasks=1", "search.population=16"
 EVERYWHERE = {  # by Python's manual, on Linux, macOS and Windows
@@ -152,7 +152,7 @@ def test_every_compiler_and_processor_gives_the_same_decisions(command):
         ("structured", uneven(0, 2, 7)),
     ):
         ours, theirs = (
-            run_solver(solver, scenario, settings, 0, CompiledForCpu(1, kernel.target(each)))
+            SOLVERS[solver].run(scenario, settings, 0, CompiledForCpu(1, kernel.target(each)))
             for each in (compiler.chosen(), other)
         )
         assert same(ours.decision, theirs.decision)

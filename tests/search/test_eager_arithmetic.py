@@ -14,8 +14,8 @@ from experiments.gpu_check.memory import GPU, tensors_among
 from hasgpu.backend.cuda_engine import EagerOnCuda
 from hasgpu.backend.engine import Rehearsal
 from hasgpu.backend.layout import map_tensors
+from hasgpu.search.methods import SEARCHES
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.solvers import SEARCHES
 
 # They move, compare or choose values, and compute none.
 EXACT = """__get__ __getitem__ __setitem__ aminmax amax amin any argmax argmin argsort cat clamp clone contiguous cpu
@@ -69,8 +69,8 @@ def eager_arithmetic(search, scenario, *start):
 @pytest.mark.slow
 def test_no_search_has_any(network):
     scenario = networks.networks()[network]
-    found = set().union(*(eager_arithmetic(search, scenario) for search in SEARCHES.values()))
-    found |= eager_arithmetic(SEARCHES["structured"], scenario, hasgpu.solve(scenario, "cm").decision)
+    found = set().union(*(eager_arithmetic(search.run, scenario) for search in SEARCHES.values()))
+    found |= eager_arithmetic(SEARCHES["structured"].run, scenario, hasgpu.solve(scenario, "cm").decision)
     assert found == set()
 
 
@@ -97,6 +97,6 @@ def test_no_search_reads_torchs_default_dtype(solver):
     torch.set_default_dtype(torch.bfloat16)
     try:
         with OnlyExplicit():
-            SEARCHES[solver](scenario, settings, 0, Rehearsal())
+            SEARCHES[solver].run(scenario, settings, 0, Rehearsal())
     finally:
         torch.set_default_dtype(torch.float32)

@@ -327,7 +327,7 @@ def test_skipping_cases_loses_no_selection(seed):
         root.assignments.multiplier = drop.devices.alone_j * chance.uniform(0.3, 1, 8)
         tolerance_j, most_work = 0.01 * drop.devices.alone_j.mean(), root.state[0].work + 1500
         best, _ = stations.best_selection(
-            drop, root, 1, room, None, stations.Care(tolerance_j, tolerance_j, most_work, most_work)
+            drop, root, 1, room, None, stations.Tolerances(tolerance_j, tolerance_j, most_work, most_work)
         )
         own = np.flatnonzero(root.cases.station[: root.state[0].cases] == 1)
         assert best.value == min(0, *(selection.select(drop, root, number, room, math.inf).value for number in own))

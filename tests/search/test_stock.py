@@ -15,7 +15,7 @@ import hasgpu
 from hasgpu import InputError
 from hasgpu.backend import streams
 from hasgpu.model.constraints import require_bounds
-from hasgpu.search.solvers import STOCK
+from hasgpu.search.methods import SOLVERS
 from hasgpu.search.stock import de, gwo, population, pso, woa
 
 SHORT = {"population": 8, "evaluations": 400, "compile": False}
@@ -147,7 +147,7 @@ def test_greedy_is_the_literal_one(radio):
     assert solution.history["evaluations"].tolist() == [[2 * (4 * 3 * 9 + 1)]]
 
 
-@pytest.mark.parametrize("name", STOCK)
+@pytest.mark.parametrize("name", [name for name, solver in SOLVERS.items() if solver.is_stock])
 @pytest.mark.parametrize(
     ("sizes", "radio", "keys"),
     [
@@ -176,7 +176,7 @@ def test_individuals_beyond_the_budget_do_not_count():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STOCK)
+@pytest.mark.parametrize("name", [name for name, solver in SOLVERS.items() if solver.is_stock])
 def test_compiled_code_takes_the_same_first_steps(name, caplog):
     scenario, keys = uneven(0, 4), {"population": 8, "evaluations": 2000 if name == "greedy" else 24}
     eager, compiled = (

@@ -102,14 +102,14 @@ def test_a_full_disk_loses_nothing(monkeypatch):
 
 
 def test_a_batch_is_halved_when_memory_runs_out(monkeypatch):
-    expected, solve = results(run("output_dir=whole")), jobs.run_solver
+    expected, solve = results(run("output_dir=whole")), jobs.batch_of
 
-    def cramped(name, scenario, *others):
+    def cramped(scenario, *others):
         if len(scenario) > 1:
             raise torch.OutOfMemoryError
-        return solve(name, scenario, *others)
+        return solve(scenario, *others)
 
-    monkeypatch.setattr(jobs, "run_solver", cramped)
+    monkeypatch.setattr(jobs, "batch_of", cramped)
     assert results(run("batch_size=4")) == expected
 
 

@@ -1,5 +1,6 @@
 """Runs that earlier releases stored. tests/data has them as they were written, and they are never made again."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -10,7 +11,7 @@ from helpers import DATA, contents, rows, run
 import hasgpu
 from hasgpu import InputError
 from hasgpu.model import fitness
-from hasgpu.search.solvers import VERSIONS
+from hasgpu.search import methods
 from hasgpu.study.config import study_from
 from hasgpu.study.execution.runner import run_study
 from hasgpu.study.outputs import exports
@@ -75,9 +76,7 @@ def test_a_lost_batch_brings_back_its_own_method_alone(stored):
 @pytest.mark.parametrize("more", ["drops=3", "solvers=[has,structured,cmt]"])
 @pytest.mark.slow
 def test_extending_keeps_a_copy_of_the_tables(stored, more, caplog, monkeypatch):
-    monkeypatch.setattr(
-        "hasgpu.search.solvers.SEARCHES", {"has": (has := folder.solvers.SEARCHES["has"]), "structured": has}
-    )
+    monkeypatch.setitem(methods.SOLVERS, "structured", dataclasses.replace(methods.STRUCTURED, run=methods.HAS.run))
     batches = contents("run/batches")
     run(base=COMMAND)
     run(more, base=COMMAND)
@@ -100,7 +99,7 @@ def test_they_count_as_runs_of_the_released_model(stored, monkeypatch):
 
 def test_extending_an_old_run_computes_a_changed_method_again_and_keeps_its_batches(caplog):
     config = json.loads((shutil.copytree(DATA / "run-1" / "random", Path("run")) / "run.json").read_text())["config"]
-    kept, before, version = contents("run/batches"), rows("run/results.csv"), VERSIONS["lower_bound"]
+    kept, before, version = contents("run/batches"), rows("run/results.csv"), methods.BOUND.version
     later = {"drops": 3, "workers": 1, "bound_effort": "normal", "search": config["search"] | {"exact_zeros": True}}
     for name in ("run", "fresh"):
         run_study(study_from(config | later | {"output_dir": name}), "command", "resume")

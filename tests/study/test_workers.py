@@ -20,6 +20,7 @@ from hasgpu.backend.system import forks, locks, resources
 from hasgpu.reports import progress
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.search import budget
+from hasgpu.search.method import Size
 from hasgpu.study.execution import jobs, planning, worker_process
 from hasgpu.study.execution.planning import Plan
 from hasgpu.study.execution.progress import Pulse, RunProgress
@@ -64,7 +65,8 @@ def test_rows_do_not_depend_on_the_workers_or_on_their_dying(monkeypatch, tmp_pa
 @pytest.mark.slow
 def test_a_script_with_no_guard_and_a_solver_in_it_runs_once():
     Path("script.py").write_text(
-        f"import sys; sys.path.append({str(ROOT / 'tests/support')!r})\nimport hasgpu, helpers\nprint('top of the script')\n"
+        f"import sys; sys.path.append({str(ROOT / 'tests/support')!r})\n"
+        "import hasgpu, helpers\nprint('top of the script')\n"
         "def solver(scenario, seed): return hasgpu.solve(scenario, 'cm').decision\n"
         "helpers.run('solvers=[__main__.solver,has]', 'workers=2', 'batch_size=1', 'search.ga_iterations=150')"
     )
@@ -208,7 +210,7 @@ def test_the_cores_that_a_job_may_use(monkeypatch, tmp_path, affinity, quota, va
 
 def test_the_memory_budget_counts_every_worker(monkeypatch, caplog):
     monkeypatch.setattr(resources, "free_bytes", lambda _: 10**10)
-    alone, among_four = (budget.drops_that_fit(budget.Size(1, 1, 1), 10**7, CPU, workers=n) for n in (1, 4))
+    alone, among_four = (budget.drops_that_fit(Size(1, 1, 1), 10**7, CPU, workers=n) for n in (1, 4))
     assert (alone, among_four) == (700, 154)
     monkeypatch.setattr(resources, "free_bytes", lambda _: budget.WORKER_BYTES)
     run("workers=4")

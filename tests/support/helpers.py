@@ -13,8 +13,8 @@ from omegaconf import OmegaConf
 
 import hasgpu
 from hasgpu.backend.engine import Rehearsal
+from hasgpu.search.methods import SEARCHES
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.solvers import SEARCHES
 from hasgpu.settings import CONF_DIR
 from hasgpu.study.config import study_from
 from hasgpu.study.execution.runner import run_study
@@ -151,7 +151,7 @@ def contents(folder):
 def calls_of(solver, scenario, **search):
     """The first call of each function that the solver hands to its engine."""
     settings = SearchSettings.with_defaults({"population": 16} | search)
-    return Rehearsal.of(lambda engine: SEARCHES[solver](scenario, settings, 0, engine))
+    return Rehearsal.of(lambda engine: SEARCHES[solver].run(scenario, settings, 0, engine))
 
 
 def cost(scenario, decision):

@@ -62,7 +62,8 @@ def expression(node: Node, fault: str) -> str:
 
 
 def plane_size(rows: int | None, wide: bool) -> str:
-    return " * ".join([f"rows{rows}"] * (rows is not None) + ["LANES"] * wide) or "1"
+    factors = None if rows is None else f"rows{rows}", "LANES" if wide else None
+    return " * ".join(filter(None, factors)) or "1"
 
 
 def tensor_name(program: Program, tensor: int) -> str:

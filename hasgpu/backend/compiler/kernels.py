@@ -26,7 +26,7 @@ from hasgpu.messages import inform_once
 
 _SHARED_PART = folder_digest(Path(__file__).parent)
 _BUILDER_BYTES = 10**9  # that a compiler may take
-_loaded: dict[str, dict[str, Any]] = {}  # by hardware and key: the code, or the CompileError
+_loaded: dict[str, dict[str, Any]] = {}  # by hardware and key: the code
 _turns: dict[str, threading.Lock] = {}  # by key: of the threads that miss a kernel, one builds it
 
 
@@ -110,6 +110,7 @@ class Kernels:
         self.upcoming: Callable[[Signature], Iterable[Signature]] = lambda missing: ()
         self.companions: Callable[[], list[Kernels]] = list  # of other targets, which will need the same functions
         self._known: dict[Signature, Compiled] = {}
+        self._failed: dict[str, CompileError] = {}
         self._loaded = _loaded.setdefault(target.loaded_on, {})
         self._identity = hashlib.sha256((target.identity + _SHARED_PART).encode()).hexdigest()
 
@@ -127,7 +128,7 @@ class Kernels:
         try:
             self._loaded[key] = target.load(cache.fetch(key, build))
         except CompileError as error:
-            self._loaded[key] = error
+            self._failed[key] = error
 
     def _must_build(self, program: Program) -> bool:
         return self._key(program) not in self._loaded and cache.read(self._key(program)) is None
@@ -157,11 +158,11 @@ class Kernels:
             key = self._key(trace.program)
             listings.write_if_asked(trace.program)
             with _turns.setdefault(key, threading.Lock()):
-                if self._must_build(trace.program):
+                if key not in self._failed and self._must_build(trace.program):
                     self._build(trace.program, self.upcoming(signature))
-                if key not in self._loaded:
+                if key not in self._failed and key not in self._loaded:
                     self._load(trace.program)
+            if key in self._failed:
+                raise self._failed[key]
             self._known[signature] = Compiled(trace, self._loaded[key], key)
-        if isinstance(error := self._known[signature].code, CompileError):
-            raise CompileError(*error.args)
         return self._known[signature]

@@ -17,6 +17,10 @@ class CompileError(Exception):
     """The message names the cause."""
 
 
+class BuildError(CompileError):
+    """The machine is the cause, as with a full disk, and not the function. Another try may succeed."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Slot:
     """A tensor of any number of drops."""

@@ -81,7 +81,8 @@ class Angle(NamedTuple):
                 parts.insert(1, "0")
             while len(parts) > 1 and plain_number(parts[-1]) == 0:
                 parts.pop()
-            text = "-" * any(part.startswith("-") for part in parts) + " ".join(part.lstrip("-") for part in parts)
+            sign = "-" if any(part.startswith("-") for part in parts) else ""
+            text = sign + " ".join(part.lstrip("-") for part in parts)
         if coordinates.names_hemisphere(text):
             return text
         letter = _side_in(side, self.axis, self.signs)

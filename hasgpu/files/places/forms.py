@@ -40,7 +40,7 @@ class Form(NamedTuple):
 
 def cannot_tell(cause: str, columns: list[str], request: Request) -> InputError:
     listed = [shown(name.strip()) for name in columns if name.strip()]
-    more = f" and {len(listed) - 60} more" * (len(listed) > 60)
+    more = f" and {len(listed) - 60} more" if len(listed) > 60 else ""
     return InputError(
         f"{cause}. The columns are {', '.join(listed[:60]) or 'unnamed'}{more}. Set {request.key} to [LAT,LON],"
         ' to [x,y] for lengths, or to the one column that holds "latitude, longitude". A number'

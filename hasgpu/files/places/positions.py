@@ -169,7 +169,7 @@ def read_positions(path: storage.PathLike, request: Request | None = None) -> Po
     log.info(
         "%s: read %s as %s%s.",
         *(path, " and ".join(map(repr, dict.fromkeys(labels))), meaning),
-        f"; left out {skipped} rows with no position" * bool(skipped),
+        f"; left out {skipped} rows with no position" if skipped else "",
     )
     _warn_of_few(path, positions, labels, request)
     return positions

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import torch
 
+from hasgpu.backend.cancelling import checkpoint
 from hasgpu.model.network import saturation
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.bound.tuning import EFFORTS, OTHER_OBJECTIVES
@@ -35,6 +36,7 @@ def lower_bound(
 
     def advance_to(share: float) -> None:
         nonlocal done
+        checkpoint()
         done = max(done, share)
         tell(done)
 

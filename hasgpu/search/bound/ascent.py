@@ -15,7 +15,7 @@ from hasgpu.search.bound.node import NONE, Node, Ranges, is_solved
 from hasgpu.search.bound.noma import Knapsack
 from hasgpu.search.bound.selection import REFINED, Room, Selection
 from hasgpu.search.bound.slack import Slack, slack_of
-from hasgpu.search.bound.stations import Care, best_selection, refine
+from hasgpu.search.bound.stations import Tolerances, best_selection, refine
 from hasgpu.search.bound.tuning import ASCENT, WORK
 
 
@@ -53,12 +53,12 @@ def workspace_for(drop: Drop) -> Workspace:
 
 
 @loop
-def _first_multipliers(drop: Drop, node: Node, care: Care) -> None:
+def _first_multipliers(drop: Drop, node: Node, tolerances: Tolerances) -> None:
     """Each device starts at its bound alone on its strongest link to a small cell, or else to the macro cell."""
     for device in range(len(drop.devices)):
         node.assignments[device].multiplier = math.inf
         for link in drop.links_of[device, :2]:
-            solve(drop, node, node.cases[drop.links[link].station], node.entries[link], care.entry_tolerance_j)
+            solve(drop, node, node.cases[drop.links[link].station], node.entries[link], tolerances.entry_j)
         node.assignments[device].multiplier = node.entries[link].value
 
 
@@ -92,24 +92,28 @@ def _centre(drop: Drop, node: Node, workspace: Workspace, stride: float, least_j
 
 
 @loop
-def _evaluate(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knapsack | None, care: Care) -> float:
+def _evaluate(
+    drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knapsack | None, tolerances: Tolerances
+) -> float:
     """The Lagrangian at the node's multipliers. The stations' selections join the bundle."""
     bound = size = 0.0
     for device in range(len(drop.devices)):
         assignment = node.assignments[device]
         if assignment.multiplier > assignment.cap and not assignment.cap_is_fresh:
-            refresh_cap(drop, node, device, care.entry_tolerance_j)
+            refresh_cap(drop, node, device, tolerances.entry_j)
         assignment.multiplier = min(assignment.multiplier, assignment.cap)
         bound, size = bound + assignment.multiplier, size + abs(assignment.multiplier)
     for station in range(len(drop.stations) - 1):
-        selection, slack_j = best_selection(drop, node, station, room, knapsack, care)
+        selection, slack_j = best_selection(drop, node, station, room, knapsack, tolerances)
         bound, size = bound + selection.value, size + abs(selection.value)
         bundles.add(node, bundle, station, selection, room.chosen, slack_j)
     return bound - 1e-10 * size
 
 
 @loop
-def _refine_weighted(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knapsack | None, care: Care) -> bool:
+def _refine_weighted(
+    drop: Drop, node: Node, bundle: Bundle, room: Room, knapsack: Knapsack | None, tolerances: Tolerances
+) -> bool:
     """The bound rests on every selection that has weight, not only on the last. Returns whether any was refined."""
     has_refined = False
     no: Any = np.bool_(False)  # not a literal, as in `best_selection`
@@ -122,7 +126,7 @@ def _refine_weighted(drop: Drop, node: Node, bundle: Bundle, room: Room, knapsac
             for place in range(column.first, column.end):
                 room.chosen[place - column.first] = bundle.members[place].entry
             selection = Selection(column.cost, column.case, column.end - column.first)
-            slack_j = refine(drop, node, selection, room, knapsack, care, no, no)
+            slack_j = refine(drop, node, selection, room, knapsack, tolerances, no, no)
             has_refined, column.slack_j = has_refined or slack_j == REFINED, max(slack_j, 0.0)
             node.state[0].work += 1 + selection.heads // WORK.visited_for_one
     return has_refined
@@ -152,20 +156,20 @@ def ascend(
     bundle: Bundle,
     workspace: Workspace,
     knapsack: Knapsack | None,
-    care: Care,
+    tolerances: Tolerances,
     stride: float,
     goal: Goal,
 ) -> Round:
     """One round. `bundle` takes over from `old`, and the node keeps the multipliers of the best bound."""
     state, tracks, stations = node.state[0], workspace.tracks, len(drop.stations) - 1
     if state.work == 0:
-        _first_multipliers(drop, node, care)
+        _first_multipliers(drop, node, tolerances)
     bundles.carry_over(old, bundle, stations)
     _find_least(drop, node, workspace.room.least)
     best_j, promise_j, reach_j = -math.inf, math.inf, math.inf
     unmet_j = 2 * goal.least_promise_j  # a promise with which the round goes on
     for step in range(goal.steps):
-        bound = _evaluate(drop, node, bundle, workspace.room, knapsack, care)
+        bound = _evaluate(drop, node, bundle, workspace.room, knapsack, tolerances)
         factor = 1.0
         if step and bound > best_j + ASCENT.good_step * promise_j:
             factor = ASCENT.after_a_good_step
@@ -175,7 +179,7 @@ def ascend(
         stride *= factor
         if bound > best_j or step == 0:
             best_j = bound if bound == bound else best_j
-            _centre(drop, node, workspace, stride, care.entry_tolerance_j)
+            _centre(drop, node, workspace, stride, tolerances.entry_j)
         else:
             for track in tracks:
                 track.stride *= factor
@@ -186,7 +190,7 @@ def ascend(
             reach_j = max(reach_j, unmet_j)  # no step has yet been too long
         if best_j >= goal.enough_j or state.is_full:
             break
-        if _refine_weighted(drop, node, bundle, workspace.room, knapsack, care):
+        if _refine_weighted(drop, node, bundle, workspace.room, knapsack, tolerances):
             bundles.bring_up_to_date(drop, node, bundle, tracks)
             promise_j = bundles.propose(node, bundle, tracks, stations, best_j)[0]
             reach_j = max(reach_j, promise_j, unmet_j)
@@ -196,4 +200,4 @@ def ascend(
             node.assignments[device].multiplier = tracks[device].trial
     for device in range(len(tracks)):
         node.assignments[device].multiplier = tracks[device].centre
-    return Round(best_j, reach_j, stride, slack_of(drop, node, bundle, care.case_tolerance_j))
+    return Round(best_j, reach_j, stride, slack_of(drop, node, bundle, tolerances.case_j))

@@ -7,7 +7,7 @@ from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.multipliers import Dual, best_dual
 from hasgpu.search.bound.routes import BRANCHED_TASKS, FREE, allowed
 from hasgpu.search.bound.spans import branch_on_count, branch_on_cycles, branch_on_route, open_span
-from hasgpu.search.bound.subproblem import ROUNDING, Conditions, Device, Usage, most_per_s
+from hasgpu.search.bound.subproblem import ROUNDING, Conditions, Device, Usage, most_per_s, no_usage
 from hasgpu.search.bound.tuning import DEVICE, WORK
 from hasgpu.search.bound.uplink import hurrying_j
 from hasgpu.search.bound.ways import fit_into, most_local_gain, usage_of
@@ -97,7 +97,7 @@ def _partial_bound(
     device: Device, conditions: Conditions, spans: Any, start: Start, tolerance_j: float, enough_j: float
 ) -> DeviceBound:
     tasks = device.task_count
-    usage = Usage(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # of a device that sends nothing
+    usage = no_usage()
     if tasks == 0:
         return DeviceBound(0.0, 0.0, usage, start, 1)
     cheapest_j = min(device.joule_per_cycle / tasks**2, conditions.joule_per_cycle, conditions.macro_joule_per_cycle)

@@ -56,7 +56,8 @@ def _radios(scenario: Scenario, number: int) -> tuple[Any, Any]:
     antennas, row = scenario._values("antennas")[number].cpu().unique(return_inverse=True)
     heads = torch.arange(1, scenario.devices + 1, dtype=torch.float64)
     whole = torch.ones(len(antennas), len(heads), dtype=torch.float64) + 1e-14  # against rounding
-    link = radio.shared(radio.Uplink(whole, whole), heads, antennas[:, None].double(), scenario.access == NOMA)
+    as_in_the_model = antennas[:, None].double() if scenario._uses("antennas") else None  # so it takes the same branch
+    link = radio.shared(radio.Uplink(whole, whole), heads, as_in_the_model, scenario.access == NOMA)
     most = torch.stack(link).flip(-1).cummax(-1).values.flip(-1)
     unlisted = most[:, row[1:].unique() if scenario.small_cells else row].amax(1, keepdim=True)
     band, gain = torch.cat([most, unlisted], 1).numpy()

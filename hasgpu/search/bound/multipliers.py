@@ -91,7 +91,9 @@ def _best_at_cut(
             is_steady = abs(short) * s_per_cycle <= DEVICE.steady * abs(late_s) or totals.exposed_s == 0 < short
             is_done = not abs(short) * reach > (loose_j if is_steady else DEVICE.steady * loose_j)
             top_j = value + abs(short) * reach / 2
-            step = math.copysign(max(1.1 * reach if is_smooth else stride, 4 * abs(step) * (costings > 1)), short)
+            step = math.copysign(
+                max(1.1 * reach if is_smooth else stride, 4 * abs(step) if costings > 1 else 0.0), short
+            )
         if is_done or costings == DEVICE.most_steps:
             tangent = Tangent(cut.per_s, top_j, late_s)
             return _AtCut(best_j, best_multiplier, best_multiplier == multiplier, tangent, totals, relief_s, costings)

@@ -15,11 +15,11 @@ from hasgpu.search.bound.selection import REFINED, Room, Selection, find_hopeful
 from hasgpu.search.bound.tuning import REFINING, WORK
 
 
-class Care(NamedTuple):
+class Tolerances(NamedTuple):
     """How closely to look. None of it can make the bound false."""
 
-    entry_tolerance_j: float  # an entry that may rise by more is solved again
-    case_tolerance_j: float  # likewise for a case, for each of its devices
+    entry_j: float  # an entry that may rise by more is solved again
+    case_j: float  # likewise for a case, for each of its devices
     most_work: int  # after which no case is refined
     last_work: int  # and no entry is solved
 
@@ -54,29 +54,31 @@ def _best_as_it_stands(drop: Drop, node: Node, station: int, room: Room, knapsac
 
 
 @inlined
-def _solve_if_stale(drop: Drop, node: Node, case: Any, number: int, care: Care) -> bool:
+def _solve_if_stale(drop: Drop, node: Node, case: Any, number: int, tolerances: Tolerances) -> bool:
     entry = node.entries[number]
-    is_due = is_stale(drop, node, case, entry, care.entry_tolerance_j) and has_room(node, 0, 0, 1)
+    is_due = is_stale(drop, node, case, entry, tolerances.entry_j) and has_room(node, 0, 0, 1)
     if is_due:
-        solve(drop, node, case, entry, care.entry_tolerance_j)
+        solve(drop, node, case, entry, tolerances.entry_j)
     return is_due
 
 
 @loop
-def _freshen(drop: Drop, node: Node, selection: Selection, room: Room, care: Care, is_thorough: bool) -> bool:
+def _freshen(
+    drop: Drop, node: Node, selection: Selection, room: Room, tolerances: Tolerances, is_thorough: bool
+) -> bool:
     """Solve the selection's stale entries. Returns whether it had any.
 
     Where stale ones keep taking their places, it pays to be thorough, and solve all that are as good.
     """
     case, had_any, worst = node.cases[selection.case], False, -math.inf
     for number in room.chosen[: selection.heads]:
-        had_any |= _solve_if_stale(drop, node, case, number, care)
+        had_any |= _solve_if_stale(drop, node, case, number, tolerances)
         worst = max(worst, margin_of(node, number))
     links = drop.stations[case.station].links
     if had_any and is_thorough and links > REFINING.many_links:
         for number in range(case.first_entry, case.first_entry + links):
             if margin_of(node, number) < min(worst, 0.0):
-                _solve_if_stale(drop, node, case, number, care)
+                _solve_if_stale(drop, node, case, number, tolerances)
     return had_any
 
 
@@ -87,17 +89,17 @@ def refine(
     selection: Selection,
     room: Room,
     knapsack: Knapsack | None,
-    care: Care,
+    tolerances: Tolerances,
     is_best: bool,
     is_thorough: bool,
 ) -> float:
     """One step on what the selection rests on. Returns REFINED, or its estimated slack if there was none to take."""
-    state, tolerance_j = node.state[0], care.case_tolerance_j * max(selection.heads, 1)
-    if state.work >= care.last_work or state.is_full:
+    state, tolerance_j = node.state[0], tolerances.case_j * max(selection.heads, 1)
+    if state.work >= tolerances.last_work or state.is_full:
         return tolerance_j
-    if _freshen(drop, node, selection, room, care, is_thorough) or state.is_full:
+    if _freshen(drop, node, selection, room, tolerances, is_thorough) or state.is_full:
         return REFINED
-    if state.work >= care.most_work:
+    if state.work >= tolerances.most_work:
         return tolerance_j
     interference_j = 0.0
     if knapsack is not None:
@@ -110,7 +112,7 @@ def refine(
 
 @loop
 def best_selection(
-    drop: Drop, node: Node, station: int, room: Room, knapsack: Knapsack | None, care: Care
+    drop: Drop, node: Node, station: int, room: Room, knapsack: Knapsack | None, tolerances: Tolerances
 ) -> tuple[Selection, float]:
     """No choice of devices for this station has a lower value. Also its estimated slack.
 
@@ -126,6 +128,6 @@ def best_selection(
         best, tries = _best_as_it_stands(drop, node, station, room, knapsack), tries + 1
         if best.case == NONE:
             return best, 0.0
-        slack_j = refine(drop, node, best, room, knapsack, care, is_best, tries % REFINING.tries_before_all == 0)
+        slack_j = refine(drop, node, best, room, knapsack, tolerances, is_best, tries % REFINING.tries_before_all == 0)
         if slack_j != REFINED:
             return best, slack_j

@@ -80,3 +80,22 @@ class Usage(NamedTuple):
     macro_wait_j_per_s: float
     waiting_s: float  # that the relaxation assumes at its station, over all tasks
     waiting_j: float  # what it charges for that
+
+
+@inlined
+def no_usage() -> Usage:
+    """Of a device that sends nothing."""
+    return Usage(
+        load=0.0,
+        forwarded=0.0,
+        nats=0.0,
+        upload_s=0.0,
+        uplink_j=0.0,
+        spare_s=0.0,
+        waits=0.0,
+        macro_waits=0.0,
+        wait_j_per_s=0.0,
+        macro_wait_j_per_s=0.0,
+        waiting_s=0.0,
+        waiting_j=0.0,
+    )

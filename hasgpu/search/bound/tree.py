@@ -18,7 +18,7 @@ from hasgpu.search.bound.noma import room_for_knapsack
 from hasgpu.search.bound.pseudocosts import Forecast, Pseudocosts
 from hasgpu.search.bound.slack import Slack
 from hasgpu.search.bound.spans import room_for_spans
-from hasgpu.search.bound.stations import Care
+from hasgpu.search.bound.stations import Tolerances
 from hasgpu.search.bound.tuning import NOMA, TREE, WORK, Effort
 from hasgpu.search.bound.work import Budget
 
@@ -67,7 +67,9 @@ class _Search:
         ranges = Ranges(float(shares[0]), float(shares[1]), 0.0, float(node.state["busy_high"][0]), 0.0)
         self.plain_j = float(node.assignments["multiplier"].sum())  # every cycle at its least energy
         self.root = _Leaf(node, bundle, ranges, self.plain_j, TREE.first_stride, 0.1 * self.plain_j, math.inf)
-        like = drop, node, bundle, bundle, self.workspace, self.knapsack, Care(0.0, 0.0, 0, 0), 0.0, Goal(0, 0.0, 0.0)
+        tolerances = Tolerances(entry_j=0.0, case_j=0.0, most_work=0, last_work=0)  # here only their types are read
+        goal, stride = Goal(steps=0, enough_j=0.0, least_promise_j=0.0), 0.0
+        like = drop, node, bundle, bundle, self.workspace, self.knapsack, tolerances, stride, goal
         self._compiled_ascend = scalar.compiled(ascent.ascend, *like)
         self._enter = scalar.compiled(ascent.enter, drop, node, bundle, ranges)
         self._pseudocosts = Pseudocosts()
@@ -79,10 +81,10 @@ class _Search:
     def _ascend(self, leaf: _Leaf, most_work: int, goal: Goal) -> Round:
         work, tolerance_j = int(leaf.node.state["work"][0]), leaf.tolerance_j / len(self.drop.devices)
         last_work = most_work + int(TREE.overrun * (most_work - work))
-        care = Care(tolerance_j, TREE.case_tolerance * tolerance_j, most_work, last_work)
+        tolerances = Tolerances(tolerance_j, TREE.case_tolerance * tolerance_j, most_work, last_work)
         old, leaf.bundle = leaf.bundle, room_for_a_round(self.drop, leaf.bundle, goal.steps)
         knapsack = self.knapsack and self.knapsack._replace(resolution_j=NOMA.resolution * tolerance_j)
-        arguments = self.drop, leaf.node, old, leaf.bundle, self.workspace, knapsack, care, leaf.stride, goal
+        arguments = self.drop, leaf.node, old, leaf.bundle, self.workspace, knapsack, tolerances, leaf.stride, goal
         found = self._compiled_ascend(*arguments)
         if found.bound < math.inf:
             leaf.bound, leaf.value = max(leaf.bound, found.bound), max(leaf.value, found.bound)

@@ -71,7 +71,7 @@ class Problem:
             if key not in KEYS:
                 raise unknown_key(key, KEYS)
         self._scenario, self._settings = scenario._map(Tensor.clone), SearchSettings.with_defaults(search)
-        self._compiled = engines.should_compile(compile, True, CPU)
+        self._compiled = engines.should_compile(compile, True, CPU) and compile
         self._evaluations, self._best_cost = 0, math.inf
         self._best_x: Array | None = None
         self._prepare()

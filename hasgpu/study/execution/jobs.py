@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hasgpu.backend.engines import make_engine
+from hasgpu.backend.engine import CPU
+from hasgpu.backend.engines import make_engine, should_compile
 from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError
 from hasgpu.messages import warn
@@ -15,8 +16,8 @@ from hasgpu.model.outcome import costs_of, outcome_of, over_devices
 from hasgpu.model.scenario import Scenario
 from hasgpu.reports.results import ENERGY_PARTS, LATENCY, OUTCOMES
 from hasgpu.search.bound import lower_bound
-from hasgpu.search.solvers import BOUND, SEARCHES, Solution, run_solver
-from hasgpu.study.store.batches import TERM, Job
+from hasgpu.search.method import Solution
+from hasgpu.study.store.batches import BOUND, TERM, Job
 from hasgpu.study.store.folder import Run
 
 
@@ -58,8 +59,12 @@ class Worker:
         if job.solver == BOUND:
             bounds = [self._bound(scenario, point.search.macro_band_share, number) for number in range(len(scenario))]
             return {BOUND: torch.tensor(bounds, dtype=torch.float64)}
-        self.has_searched |= job.solver in SEARCHES
-        solution = run_solver(point.solver(job.solver), scenario, point.search, self.run.study.run.seed, self.engine)
+        solver, engine = point.solver(job.solver), self.engine
+        if solver.kernels and solver.uses_a_card:
+            self.has_searched = True
+        elif not solver.uses_a_card and self.run.device_type == "cuda":  # such a run needs no C++ compiler
+            engine = make_engine(CPU, should_compile(self.run.compiled and "auto", True, CPU))
+        solution = solver.run(scenario, point.search, self.run.study.run.seed, engine)
         return batch_of(scenario, solution)
 
     def do(self, job: Job) -> None:

@@ -11,7 +11,9 @@ import torch
 from hasgpu.backend import engines
 from hasgpu.backend.system import resources
 from hasgpu.messages import warn
-from hasgpu.search import budget, solvers
+from hasgpu.search import budget
+from hasgpu.search.method import Method
+from hasgpu.search.methods import BOUND
 from hasgpu.study.config import Study
 from hasgpu.study.execution.ranks import Ranks
 from hasgpu.study.sources import Source
@@ -51,13 +53,12 @@ def drops_that_fit(
     study: Study, sources: list[Source], torch_device: torch.device, ranks: Ranks, workers: int = 1
 ) -> list[int]:
     """For each point. It raises InputError if not even one does."""
-    jobs = study.run.solvers + [solvers.BOUND] * study.run.lower_bound
-    return [
-        budget.drops_that_fit(
-            source.size, budget.bytes_per_drop(source.size, point.search, jobs), torch_device, ranks.local_size, workers
-        )
-        for point, source in zip(study.points, sources, strict=True)
-    ]
+    fitting = []
+    for point, source in zip(study.points, sources, strict=True):
+        asked: list[Method] = [point.solver(name) for name in study.run.solvers]
+        need = budget.bytes_per_drop(source.size, point.search, [*asked, BOUND] if study.run.lower_bound else asked)
+        fitting.append(budget.drops_that_fit(source.size, need, torch_device, ranks.local_size, workers))
+    return fitting
 
 
 def compiles(study: Study, sources: list[Source], path: Path, torch_device: torch.device) -> bool:
@@ -65,7 +66,7 @@ def compiles(study: Study, sources: list[Source], path: Path, torch_device: torc
     asked, stored = study.run.compile, folder.stored_compile_mode(path)
     mode = stored if asked == "auto" and stored is not None else asked
     work = [
-        (solvers.kind_of(solver), source.size, point.search, study.run.drops)
+        (point.solver(solver), source.size, point.search, study.run.drops)
         for point, source in zip(study.points, sources, strict=True)
         for solver in study.run.solvers
     ]
@@ -81,7 +82,7 @@ def _gaps(run: Run) -> list[Job]:
     gaps = [gap for p in points for job in run.jobs_at(p) for gap in run.batches.missing(p, job, run.study.run.drops)]
     for gap in gaps:
         seconds[gap.point] += run.estimated_s(gap)
-    gaps.sort(key=lambda gap: -budget.compile_s(run.kind_of(gap.solver)))
+    gaps.sort(key=lambda gap: -kernels.compile_s if (kernels := run.method(gap.point, gap.solver).kernels) else 0)
     return sorted(gaps, key=lambda gap: (-seconds[gap.point], -gap.point))
 
 
@@ -101,7 +102,7 @@ def _workers(run: Run, seconds: float, torch_device: torch.device, ranks: Ranks)
 
 def _feeders(run: Run, on_the_card: list[str], torch_device: torch.device, ranks: Ranks) -> int:
     """Enough to fill the card. A user's solver has the card, and the process, to itself."""
-    if not on_the_card or any(map(solvers.is_plugin, on_the_card)):
+    if not on_the_card or any(solver in run.solver_code for solver in on_the_card):
         return 1
     asked, drops = run.study.run.batch_size, math.ceil(run.study.run.drops / ranks.size)
     blocks = _BLOCKS_WAITING * torch.cuda.get_device_properties(torch_device).multi_processor_count
@@ -111,11 +112,11 @@ def _feeders(run: Run, on_the_card: list[str], torch_device: torch.device, ranks
 
 def _batch_size(run: Run, job: Job, torch_device: torch.device, most: int) -> int:
     """That of a user's solver does not depend on `most`, which follows from the workers, as its rows might."""
-    study, kind, size = run.study, run.kind_of(job.solver), run.sources[job.point].size
-    if isinstance(study.run.batch_size, int) and kind not in budget.ONE_DROP_AT_A_TIME:
+    study, method, size = run.study, run.method(job.point, job.solver), run.sources[job.point].size
+    if isinstance(study.run.batch_size, int) and not method.one_drop_at_a_time:
         return study.run.batch_size
-    automatic = budget.automatic_batch(kind, size, study.points[job.point].search, torch_device, run.compiled)
-    if solvers.is_plugin(job.solver):
+    automatic = budget.automatic_batch(method, size, study.points[job.point].search, torch_device, run.compiled)
+    if job.solver in run.solver_code:
         return automatic
     batches = math.ceil(study.run.drops / max(min(automatic, most), 1))
     return math.ceil(study.run.drops / batches)  # of equal length
@@ -123,7 +124,7 @@ def _batch_size(run: Run, job: Job, torch_device: torch.device, most: int) -> in
 
 def make(run: Run, torch_device: torch.device, ranks: Ranks) -> Plan:
     study, gaps = run.study, _gaps(run)
-    may_use_a_card = [gap.solver for gap in gaps if run.kind_of(gap.solver) not in budget.ON_A_CPU_ALONE]
+    may_use_a_card = [gap.solver for gap in gaps if run.method(gap.point, gap.solver).uses_a_card]
     on_the_card = list(dict.fromkeys(may_use_a_card)) if torch_device.type == "cuda" else []
     on_the_cpu = [gap for gap in gaps if gap.solver not in on_the_card]
     seconds = sum(map(run.estimated_s, on_the_cpu))

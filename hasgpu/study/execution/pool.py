@@ -14,13 +14,12 @@ from hasgpu.backend import cancelling
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.system.children import Child, Ended
 from hasgpu.messages import warn
-from hasgpu.search.solvers import BOUND
 from hasgpu.study.execution import worker_process
 from hasgpu.study.execution.jobs import Worker
 from hasgpu.study.execution.planning import Plan
 from hasgpu.study.execution.progress import Desk, Pulse, RunProgress
 from hasgpu.study.execution.queue import Queue
-from hasgpu.study.store.batches import Job
+from hasgpu.study.store.batches import BOUND, Job
 from hasgpu.study.store.folder import Run
 
 _LOOK_UP_EVERY_S = 0.5  # while this thread has no job

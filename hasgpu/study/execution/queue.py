@@ -36,7 +36,7 @@ class Queue:
 
         def precedence(solver: str) -> tuple[bool, float]:
             line = self._lines[solver]
-            return line.is_begun and not line.is_proven, line.reached_s - _HEAD_START_S * (solver in loaded)
+            return line.is_begun and not line.is_proven, line.reached_s - (_HEAD_START_S if solver in loaded else 0)
 
         with self._changed:
             for solver in sorted((solver for solver in solvers if solver in self._lines), key=precedence):

@@ -15,7 +15,7 @@ from hasgpu.errors import InputError
 from hasgpu.files import storage
 from hasgpu.model import identity
 from hasgpu.reports.progress import Progress
-from hasgpu.search import solvers
+from hasgpu.search.methods import BOUND
 from hasgpu.study.config import Study
 from hasgpu.study.execution import planning
 from hasgpu.study.execution.planning import Plan
@@ -82,12 +82,22 @@ def _lead(run: Run, plan: Plan, ranks: Ranks, torch_device: torch.device, report
             run.save()
 
 
-def _warn_of_an_edit(run: Run) -> None:
-    asked = run.study.run
-    effects = [solvers.BOUND_UNDER_AN_EDIT] if asked.lower_bound else []
-    effects += [solvers.STRUCTURED_UNDER_AN_EDIT] if "structured" in asked.solvers else []
+def _require_covered(run: Run) -> None:
+    for point, name in itertools.product(range(len(run.sources)), run.study.run.solvers):
+        if refusal := run.refusal(point, run.method(point, name)):
+            raise InputError(f"{refusal} Or leave it out of solvers.")
+
+
+def _warn_of_the_model(run: Run) -> None:
+    """Of an edit, or of an option for which there is no bound."""
+    asked, points = run.study.run, range(len(run.sources))
+    bounds = [BOUND] if asked.lower_bound else []
     if run.edit:
-        messages.warn(" ".join([run.edit, *effects]), bears_on_numbers=True)
+        effects = [method.under_an_edit for method in bounds + [run.method(0, name) for name in asked.solvers]]
+        messages.warn(" ".join([run.edit, *filter(None, effects)]), bears_on_numbers=True)
+    elif refusals := [refusal for point in points for bound in bounds if (refusal := run.refusal(point, bound))]:
+        lacking = f"{len(refusals)} of {len(points)} points have no lower bound: {refusals[0]}"
+        messages.warn(lacking, bears_on_numbers=True)
 
 
 @contextlib.contextmanager
@@ -103,9 +113,10 @@ def _begun(study: Study, command: str, ranks: Ranks, torch_device: torch.device)
             compiled = planning.compiles(study, sources, path, torch_device)
             attempt = provenance.new_attempt(command, torch_device, ranks.size, compiled)
             new = folder.new_run(path, study, sources, torch_device.type, compiled, attempt)
+            _require_covered(new)
             stack.enter_context(folder.locked(path))
             run = resuming.continued(new)
-            _warn_of_an_edit(run)
+            _warn_of_the_model(run)
             folder.remove_partial_files(path)
             plan = planning.make(run, torch_device, ranks)
             if plan.gaps and run.attempts[0].get("versions", {}) != attempt["versions"]:

@@ -13,7 +13,7 @@ from hasgpu.backend.system import children, forks, resources
 from hasgpu.backend.system.children import Child, Parent
 from hasgpu.model import identity
 from hasgpu.reports.progress import Progress
-from hasgpu.search import baselines, plugins, solvers
+from hasgpu.search import baselines, methods, plugins
 from hasgpu.search.flat import problem
 from hasgpu.study.execution import jobs
 from hasgpu.study.execution.progress import Pulse
@@ -30,7 +30,7 @@ def code_digest() -> str:
 
     Nothing here may reach an engine: what that has loaded differs between processes.
     """
-    return fingerprint(solvers.SEARCHES, baselines.cmt, baselines.cm, problem.cost, jobs.costs_of)
+    return fingerprint(methods.SEARCHES, baselines.cmt, baselines.cm, problem.cost, jobs.costs_of)
 
 
 def start(run: Run, runs_users_code: bool) -> Child:

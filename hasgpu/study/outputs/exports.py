@@ -76,7 +76,7 @@ def export_latex(run: Run, target: Path) -> list[Path]:
 def all_drops(run: Run, point: int) -> Scenario:
     _require_same_drops(run)
     source, drops = run.sources[point], run.study.run.drops
-    fitting = budget.drops_that_fit(source.size, budget.bytes_per_drop(source.size, None, []), torch.device("cpu"))
+    fitting = budget.drops_that_fit(source.size, budget.scenario_bytes(source.size), torch.device("cpu"))
     if drops > fitting:
         raise InputError(f"The run has {drops} drops, and free memory holds {fitting}. Export single rows with --row.")
     return source.draw(run.study.run.seed, 0, drops)

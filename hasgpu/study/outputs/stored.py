@@ -28,11 +28,10 @@ from hasgpu.reports.results import (
     is_a_column,
 )
 from hasgpu.reports.tables import point_label
-from hasgpu.search.has import hierarchy
 from hasgpu.search.history import EVALUATIONS, EVALUATIONS_MADE
-from hasgpu.search.solvers import BOUND, STOCK
+from hasgpu.search.methods import built_in
 from hasgpu.study import options
-from hasgpu.study.store.batches import TERM, Job
+from hasgpu.study.store.batches import BOUND, TERM, Job
 from hasgpu.study.store.folder import Run
 
 _PIN = "search.macro_band_share"
@@ -65,7 +64,7 @@ class StoredResults(Results):
         self.drops, self.has_bound_column = study.run.drops, study.run.lower_bound
         self.config, self.attempts = study.config, run.attempts
         self.mode = f"{run.device_type}, {'compiled' if run.compiled else 'eager'}"
-        self.caveat = NOMA_CAVEAT * any(source.word("access") == NOMA for source in run.sources)
+        self.caveat = NOMA_CAVEAT if any(source.word("access") == NOMA for source in run.sources) else ""
         self.has_whole_tasks = [source.word("offloading") == WHOLE for source in run.sources]
         self._bounds = functools.lru_cache(1)(self._read_bounds)
         self._rows = functools.lru_cache(_ROWS_KEPT // self.drops)(self._read_rows)
@@ -87,6 +86,9 @@ class StoredResults(Results):
     def is_users(self, solver: str) -> bool:
         return solver in self.run.solver_code or solver in self.run.scored
 
+    def is_stock(self, solver: str) -> bool:
+        return (method := built_in(solver)) is not None and method.is_stock
+
     def options(self, point: int, solver: str) -> dict[str, Any]:
         return options.of_solver(self.run.study.points[point].options, solver)
 
@@ -94,7 +96,7 @@ class StoredResults(Results):
         """A stored run does not load its users' solvers. Among them, only a black box leaves a history."""
         for _, content in self.run.batches.read(point, solver) if self.is_users(solver) else ():
             return f"history.{EVALUATIONS}" in content
-        return solver in STOCK
+        return self.is_stock(solver)
 
     def flat_problem(self, point: int) -> FlatProblem | None:
         if not any(self._had_the_flat_problem(point, solver) for solver in self.solvers(point)):
@@ -201,9 +203,8 @@ class StoredResults(Results):
         means = {name: values / drops for name, values in sums.items()}
         variance = (means.pop("square") - means["best_fitness"] ** 2).clip(min=0) * drops / max(drops - 1, 1)
         evaluations, made = means.pop(EVALUATIONS, None), means.pop(EVALUATIONS_MADE, None)
-        if solver in ("has", "hgp"):
-            search = self.run.study.points[point].search
-            evaluations = hierarchy.evaluations(search, solver == "has" and search.guided_mutation).numpy()
+        if (method := built_in(solver)) and method.evaluations:
+            evaluations = method.evaluations(self.run.study.points[point].search).numpy()
         if evaluations is None:
             return History(means, np.sqrt(variance), drops)
         evaluations_made = float((evaluations if made is None else made)[-1])

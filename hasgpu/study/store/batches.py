@@ -10,7 +10,9 @@ from torch import Tensor
 
 from hasgpu.files import tensors
 from hasgpu.messages import warn
+from hasgpu.search import methods
 
+BOUND = methods.BOUND.name  # of the bound's jobs and column, at any effort
 TERM = "term."  # before the name of an added term of the cost. A batch in which one is 0 does not hold it
 
 

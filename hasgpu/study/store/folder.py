@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,11 @@ from hasgpu.errors import InputError, naming, shown
 from hasgpu.files import documents, storage, tensors
 from hasgpu.model import identity
 from hasgpu.model.identity import Identity
-from hasgpu.search import budget, plugins, solvers
-from hasgpu.search.solvers import BOUND, CERTIFICATE
+from hasgpu.search import budget, methods, plugins
+from hasgpu.search.method import EVERY_OPTION, Method
 from hasgpu.study.config import SOLVER_NAME, Study, stored_study
 from hasgpu.study.sources import Source, source_of
-from hasgpu.study.store.batches import Batches, Job, scored_folder
+from hasgpu.study.store.batches import BOUND, Batches, Job, scored_folder
 
 FORMAT = "hasgpu-run/1"
 MANIFEST = "run.json"
@@ -45,20 +46,33 @@ class Run:
         renamed = {name: f"{name}@{version}" for name, version in self.methods.items() if version > 1}
         renamed |= {name: scored_folder(number) for name, number in self.scored.items()}
         if self.study.run.bound_effort == "high":
-            renamed[BOUND] = f"{CERTIFICATE}@{self.methods.get(BOUND, 1)}"
+            renamed[BOUND] = f"{methods.CERTIFICATE.name}@{self.methods.get(BOUND, 1)}"
         return Batches(self.path, renamed)
 
-    def kind_of(self, job: str) -> str:
-        """For estimates of time, in which the bound at high effort is another job."""
-        return CERTIFICATE if job == BOUND and self.study.run.bound_effort == "high" else solvers.kind_of(job)
+    def method(self, point: int, job: str) -> Method:
+        """It imports a user's solver, which a stored run otherwise does without."""
+        return methods.BOUNDS[self.study.run.bound_effort] if job == BOUND else self.study.points[point].solver(job)
+
+    @functools.cached_property
+    def _seconds_per_drop(self) -> Callable[[int, str], float]:
+        def estimate(point: int, job: str) -> float:
+            size, search = self.sources[point].size, self.study.points[point].search
+            return budget.seconds_per_drop(self.method(point, job), size, search, self.compiled)
+
+        return functools.cache(estimate)
 
     def estimated_s(self, job: Job) -> float:
         """On one core."""
-        size, search = self.sources[job.point].size, self.study.points[job.point].search
-        return (job.stop - job.start) * budget.seconds_per_drop(self.kind_of(job.solver), size, search, self.compiled)
+        return (job.stop - job.start) * self._seconds_per_drop(job.point, job.solver)
+
+    def refusal(self, point: int, method: Method) -> str | None:
+        """Why the method is not for this point's scenarios, if it is not."""
+        if method.covers == EVERY_OPTION:
+            return None
+        return method.refusal(self.sources[point].draw(self.study.run.seed, 0, 1)._options)
 
     def _computed_at(self, point: int) -> list[str]:
-        return solvers.variants(self.study.run.solvers, self.study.points[point].search)
+        return methods.variants(self.study.run.solvers, self.study.points[point].search)
 
     def solvers_at(self, point: int) -> list[str]:
         return [*self._computed_at(point), *self.scored]
@@ -69,7 +83,7 @@ class Run:
         return identity.edit_of(self.model.equations)
 
     def jobs_at(self, point: int) -> list[str]:
-        with_bound = self.study.run.lower_bound and not self.edit
+        with_bound = self.study.run.lower_bound and not self.edit and not self.refusal(point, methods.BOUND)
         return self._computed_at(point) + ([BOUND] if with_bound else [])
 
     def save(self) -> None:
@@ -171,9 +185,11 @@ def stored_compile_mode(folder: Path) -> bool | None:
 def new_run(
     path: Path, study: Study, sources: list[Source], device_type: str, compiled: bool, attempt: dict[str, Any]
 ) -> Run:
-    code = {name: plugins.fingerprint(name) for name in study.run.solvers if solvers.is_plugin(name)}
-    methods = {name: solvers.VERSIONS.get(name, 1) for name in study.run.solvers + [BOUND] * study.run.lower_bound}
-    return Run(path, study, sources, device_type, compiled, code, [attempt], methods, {}, identity.loaded())
+    code = {name: plugins.fingerprint(name) for name in study.run.solvers if plugins.is_plugin(name)}
+    versions = {name: study.points[0].solver(name).version for name in study.run.solvers}
+    if study.run.lower_bound:
+        versions[BOUND] = methods.BOUND.version
+    return Run(path, study, sources, device_type, compiled, code, [attempt], versions, {}, identity.loaded())
 
 
 def remove_partial_files(folder: Path) -> None:

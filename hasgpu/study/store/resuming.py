@@ -7,9 +7,10 @@ from hasgpu.errors import InputError, shown
 from hasgpu.messages import warn
 from hasgpu.model import identity
 from hasgpu.model.identity import Identity
-from hasgpu.search import solvers
-from hasgpu.search.solvers import BOUND
-from hasgpu.study.config import PATH_KEYS, Study, later_keys, stored_study
+from hasgpu.search.methods import STRUCTURED, variants
+from hasgpu.search.settings import SearchSettings
+from hasgpu.study.config import PATH_KEYS, Study, stored_study
+from hasgpu.study.store.batches import BOUND
 from hasgpu.study.store.folder import MANIFEST, RECORD, Run, read_manifest
 
 
@@ -26,9 +27,10 @@ def _other_settings(stored: Run, run: Run) -> list[str]:
     old, new = _settings(stored), _settings(run)
     if old["scenario.kind"] != new["scenario.kind"]:
         old, new = ({"scenario": keys["scenario.kind"]} for keys in (old, new))
-    if "search.exact_zeros" not in old and "search.exact_zeros" not in run.study.sweep:
-        new.pop("search.exact_zeros", None)  # that run's version of structured does not read it
-    old = later_keys(type(stored.study.points[0].scenario)) | old
+    for key in {f"search.{name}" for name in SearchSettings.in_older_runs()} - {*old, *run.study.sweep}:
+        new.pop(key, None)  # that run's versions of the methods do not read it
+    for group in (stored.study.points[0].scenario, SearchSettings):
+        old = {f"{group.GROUP}{name}": value for name, value in group.older_values().items()} | old
     return [f"{key} was {shown(old.get(key))} and is {shown(new[key])}" for key in new if old.get(key) != new[key]]
 
 
@@ -41,7 +43,7 @@ def _other_inputs(stored: Run, run: Run, digests: list[str]) -> list[str]:
 
 
 def _variants(run: Run, name: str) -> set[str]:
-    return {variant for point in run.study.points for variant in solvers.variants([name], point.search)}
+    return {variant for point in run.study.points for variant in variants([name], point.search)}
 
 
 def _has_begun(run: Run, name: str) -> bool:
@@ -122,7 +124,7 @@ def _with_versions(stored: Run, run: Run) -> Run:
                 bears_on_numbers=True,
             )
     study = run.study
-    if methods.get("structured") == 1:  # the record must not claim keys that this version did not read
+    if methods.get(STRUCTURED.name) == 1:  # the record must not claim keys that this version did not read
         study = stored_study(study.config | {"search": stored.study.config["search"]})
     return dataclasses.replace(run, study=study, methods=methods)
 

@@ -15,7 +15,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from hasgpu.backend.compiler.signature import CompileError
+from hasgpu.backend.compiler.signature import BuildError
 from hasgpu.backend.system import cache
 
 _FLAGS = (
@@ -84,17 +84,17 @@ class Compiler(NamedTuple):
                 _run(self.command, *flags, *more_flags, *output, "-x", "c++", "-", *libraries, text=source)
                 return library.read_bytes()
         except OSError as error:
-            raise CompileError(f"the temporary folder cannot be used: {error}") from None
+            raise BuildError(f"the temporary folder cannot be used: {error}") from None
 
 
 def _run(command: tuple[str, ...], *arguments: str, text: str = "") -> str:
     try:
         done = subprocess.run([*command, *arguments], input=text, capture_output=True, text=True, errors="replace")
     except OSError as error:
-        raise CompileError(f"{command[0]}: {error.strerror}") from None
+        raise BuildError(f"{command[0]}: {error.strerror}") from None
     if done.returncode:
         lines = done.stderr.strip().splitlines() or [f"{command[0]} ended with status {done.returncode}"]
-        raise CompileError(next((line for line in lines if "error" in line), lines[0])[:200])
+        raise BuildError(next((line for line in lines if "error" in line), lines[0])[:200])
     return done.stdout
 
 
@@ -132,12 +132,12 @@ def _search() -> Compiler | str:
     for command in _commands():
         try:
             candidates.append(compiler_of(*command))
-        except CompileError as error:
+        except BuildError as error:
             faults.append(str(error))
     for each in sorted(candidates, key=lambda each: (each.year, each.family == "g++", each.version), reverse=True):
         try:
             load(_probe(each))
-        except CompileError as error:
+        except BuildError as error:
             faults.insert(0, str(error))
         else:
             return each
@@ -150,7 +150,7 @@ def fault() -> str | None:
 
 def chosen() -> Compiler:
     if isinstance(found := _search(), str):
-        raise CompileError(found)
+        raise BuildError(found)
     return found
 
 
@@ -180,4 +180,4 @@ def load(library: bytes) -> ctypes.CDLL:
                 return ctypes.CDLL(str(path))
         except OSError as error:
             cause = error
-    raise CompileError(f"what it builds cannot be loaded: {cause}")
+    raise BuildError(f"what it builds cannot be loaded: {cause}")

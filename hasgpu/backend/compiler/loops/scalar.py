@@ -1,9 +1,11 @@
 """Scalar loops for work that branches too much for tensors. Numba compiles them, and the cache keeps them."""
 
 import contextlib
+import errno
 import functools
 import gc
 import inspect
+import os
 import pickle
 import sys
 import tempfile
@@ -12,6 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite.binding
 import numba
 import numba.extending
 import numpy as np
@@ -21,6 +24,7 @@ from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.compiler.loops.linking import AS_A_PART, AS_A_PROGRAM, AS_AN_INLINED_PART
 from hasgpu.backend.fingerprint import fingerprint
 from hasgpu.backend.system import cache, hardware
+from hasgpu.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,6 +51,8 @@ def _through(folder: str, function: Callable[..., Any], types: tuple[Any, ...]) 
     before, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
         compiled: Any = numba.njit(cache=True, nogil=True, **_OPTIONS, **AS_A_PROGRAM)(function)
+    except RuntimeError as error:  # Numba can write to no folder
+        raise OSError(error) from None
     finally:
         config.CACHE_DIR = before
     entry: Callable[..., Any] = compiled.compile(types)
@@ -65,27 +71,39 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _through_the_cache(folder: str, key: str, function: Callable[..., Any], types: tuple[Any, ...]) -> Any:
+    def build() -> bytes:
+        _through(folder, function, types)
+        if not (written := list(Path(folder).glob("*/*"))):  # Numba has found it full, and used another
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return pickle.dumps({path.relative_to(folder): path.read_bytes() for path in written})
+
+    if (files := cache.read(key)) is None:
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        with compiling.running(name), _no_garbage_collection():
+            files = cache.fetch(key, build)
+    for path, content in pickle.loads(files).items():
+        Path(folder, path).parent.mkdir(exist_ok=True)
+        Path(folder, path).write_bytes(content)
+    return _through(folder, function, types)
+
+
 @functools.cache
 def _loaded(function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:
     """Numba checks neither its files nor the functions that one calls, so its files go in one entry of ours."""
     source, processor = Path(inspect.getfile(function)), hardware.describe(torch.device("cpu"))
-    features = numba.core.codegen.get_host_cpu_features()
+    features = llvmlite.binding.get_host_cpu_features().flatten()
     key = fingerprint(
         function, str(source), source.read_bytes(), str(types), numba.__version__, sys.version, processor, features
     )
-    with tempfile.TemporaryDirectory() as folder:
-
-        def build() -> bytes:
-            _through(folder, function, types)
-            return pickle.dumps({path.relative_to(folder): path.read_bytes() for path in Path(folder).glob("*/*")})
-
-        if (files := cache.read(key)) is None:
-            with compiling.running(f"{source.stem}.{function.__name__}"), _no_garbage_collection():
-                files = cache.fetch(key, build)
-        for name, content in pickle.loads(files).items():
-            Path(folder, name).parent.mkdir(exist_ok=True)
-            Path(folder, name).write_bytes(content)
-        return _through(folder, function, types)
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            return _through_the_cache(folder, key, function, types)
+    except OSError as error:
+        raise InputError(
+            f"{source.stem}.{function.__name__} cannot be compiled, as the temporary folder cannot be used ({error})."
+            " Make room there, or name another in TMPDIR, and try again."
+        ) from None
 
 
 def _kind(value: Any) -> object:
