@@ -11,7 +11,7 @@ import numpy as np
 
 from hasgpu import limits
 from hasgpu.errors import InputError, first_line, naming, shown
-from hasgpu.files import kinds, matrices, storage
+from hasgpu.files import kinds, matrices, octave, storage
 
 Array = np.ndarray[Any, Any]
 
@@ -77,6 +77,19 @@ def _hdf5(file: Any, from_matlab: bool) -> dict[str, _Entry]:
     return entries
 
 
+def _from_octave(group: Any, prefix: str = "") -> dict[str, _Entry]:
+    """A field of a struct is struct.field."""
+    entries: dict[str, _Entry] = {}
+    for name, variable in octave.members(group):
+        kind, shape = octave.kind_of(variable), octave.shape_of(variable)
+        if kind == "scalar struct":
+            entries |= _from_octave(variable["value"], f"{prefix}{name}.")
+        else:
+            read = functools.partial(octave.value_of, variable)
+            entries[prefix + name] = _Entry(shape or (), kind if shape is None else "", read)
+    return entries
+
+
 @contextlib.contextmanager
 def _entries(file: IO[bytes], path: storage.PathLike) -> Iterator[dict[str, _Entry]]:
     """By what the file holds, whatever its name says."""
@@ -98,7 +111,7 @@ def _entries(file: IO[bytes], path: storage.PathLike) -> Iterator[dict[str, _Ent
         import h5py
 
         with h5py.File(rewound(), "r") as opened:
-            yield _hdf5(opened, kind == kinds.MATLAB)
+            yield _from_octave(opened) or _hdf5(opened, kind == kinds.MATLAB)
     elif kind == kinds.MATLAB or _is_matlab_4(start):
         yield _mat(rewound())
     elif kind is None or start.startswith(storage.GZIP):
@@ -117,6 +130,8 @@ def _is_matlab_4(start: bytes) -> bool:
 
 
 def _chosen(entries: dict[str, _Entry], variable: str | None) -> _Entry:
+    if variable is not None and variable not in entries and variable.replace(".value", "") in entries:
+        variable = variable.replace(".value", "")  # as h5py shows one of Octave's
     arrays = [entry for entry in entries.values() if not entry.other_kind]
     arrays = [entry for entry in arrays if math.prod(entry.shape) > 1] or arrays
     held = ", ".join(

@@ -1,6 +1,7 @@
 """One decision for each drop of a point, from a file that another program wrote: .mat, .npz or JSON."""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,8 +56,16 @@ def _read(path: storage.PathLike) -> list[Record]:
         return records
 
 
+def _with_nan_for_null(value: Any) -> Any:
+    """MATLAB and Octave write NaN as null. It does no harm where it is ignored, and elsewhere breaks a constraint."""
+    if isinstance(value, list):
+        return list(map(_with_nan_for_null, value))
+    return math.nan if value is None else value
+
+
 def _shaped(name: str, value: Any, sizes: dict[str, int]) -> Array:
     """One number stands for all. Axes of length 1 may come and go, as they do in MATLAB."""
+    value = _with_nan_for_null(value) if name == "forwarded_bits" else value
     values, shape = shapes.as_array(name, value, ("", *sizes)), tuple(sizes.values())
     if values.size == 1:
         return np.full(shape, values.item(), values.dtype)

@@ -41,6 +41,17 @@ def _refuse(values: Array, bad: Array, remedy: str) -> None:
         raise InputError(f"the value at {place} is {value} ({bad.sum()} of {bad.size} are like it). {remedy}")
 
 
+def _refuse_a_mark(values: Array, unit: str) -> None:
+    """Levels in dB have one sign. One value of the other, as 100 among dBm, stands for a link that is not heard."""
+    finite = values[np.isfinite(values)]
+    for odd, usual, fitting in ((finite > 0, finite < 0, "db"), (finite < 0, finite > 0, "loss_db")):
+        marks = np.unique(finite[odd])
+        if len(marks) == 1 and (unit == fitting or len(np.unique(finite[usual])) > 1) and usual.any():
+            blocked = "-inf" if fitting == "db" else "inf"
+            remedy = f"It looks like a mark for no link. Write {blocked} for that, with scenario.gain_unit={fitting}."
+            _refuse(values, values == marks[0], remedy)
+
+
 @np.errstate(all="ignore")
 def linear(values: Array, unit: str) -> Array:
     """Complex values are amplitudes."""
@@ -66,6 +77,7 @@ def linear(values: Array, unit: str) -> Array:
             " scenario.gain_unit=loss_db. Invert linear losses, and multiply gains over noise by the noise.",
         )
         return values
+    _refuse_a_mark(values, unit)
     gain_db, other = (values, "loss_db") if unit == "db" else (-values, "db")
     amplifies = f"As {unit}, that channel would amplify. Set scenario.gain_unit to {other} or linear."
     _refuse(values, gain_db > 0, f"{amplifies} If these are gains over noise, add the noise in dBW to them.")

@@ -1,5 +1,8 @@
 """MATLAB .mat files."""
 
+import itertools
+import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,17 @@ def fields_of(batch: Batch, one_drop: bool = False) -> dict[str, Any]:
         name: values if isinstance(values, str) else (values[0] if one_drop else values).double().numpy()
         for name, values in vars(batch).items()
     }
+
+
+def field_names(names: list[str]) -> list[str]:
+    """MATLAB's begin with a letter, and have at most 63 letters, digits and underscores. Valid ones stay."""
+    found: list[str] = []
+    for name in names:
+        letters = (each if each.isascii() else unicodedata.name(each, "").rpartition(" ")[2].lower() for each in name)
+        valid = re.sub("^(?![A-Za-z])", "x", re.sub(r"\W", "_", "".join(letters)))[:63]
+        candidates = itertools.chain([valid], (f"{valid[:55]}_{number}" for number in itertools.count(2)))
+        found.append(next(each for each in candidates if each not in found and (each == name or each not in names)))
+    return found
 
 
 def cells(items: list[Any]) -> Any:

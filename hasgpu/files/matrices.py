@@ -22,6 +22,16 @@ _LABEL = re.compile(
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 _UNIT = re.compile(r"(?i)\s*db$")
 
+# Names of what is no gain: with one of these words anywhere, or with nothing but one of the next and its unit.
+_NEVER_A_GAIN = re.compile(r"dist(ances?)?|latitude|longitude|altitude|azimuth|elevation|(east|north)ing|timestamp")
+_NO_GAIN_ALONE = re.compile(
+    r"[xyzdr]|lat|lon|lng|long|alt|range|height|floor|building|room|speed|velocity|angle|freq(uency)?|n?los|heading"
+)
+_BESIDE_A_NAME = re.compile(
+    r"k?m|ft|met(er|re)s?|deg(rees?)?|[kmg]?hz|in|pos(ition)?|coord(inate)?|ue|user|device|rx|id"
+)
+_MOST_NAMED = 6
+
 
 def _number(cell: str) -> float | complex | None:
     text = _UNIT.sub("", unicodedata.normalize("NFKC", cell).strip().strip("'").replace("−", "-"))
@@ -94,6 +104,27 @@ def _without_remarks(body: list[Row], path: object) -> list[Row]:
     return [(number, row[:width]) for number, row in body]
 
 
+def _is_no_gain(name: str) -> bool:
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold())
+    rest = [word for word in words if not _BESIDE_A_NAME.fullmatch(word)]
+    is_named_alone = len(rest) == 1 and _NO_GAIN_ALONE.fullmatch(rest[0])
+    return bool(is_named_alone) or any(_NEVER_A_GAIN.fullmatch(word.rstrip("0123456789")) for word in words)
+
+
+def _listed(names: list[str]) -> str:
+    few = names if len(names) <= _MOST_NAMED else [*names[: _MOST_NAMED - 2], "...", names[-1]]
+    return ", ".join(name[:40] for name in few)
+
+
+def _require_gains(what: str, names: list[str]) -> None:
+    is_lettered = "a" in (name.strip().casefold() for name in names)  # so that D and X are stations too
+    if others := [name for name in names if _is_no_gain(name) and not (is_lettered and len(name.strip()) == 1)]:
+        raise InputError(
+            f"by their names, the {what} {_listed(others)} hold no gains, and would be taken for stations or devices."
+            " Remove them, or rename them if they do."
+        )
+
+
 def read_matrix(content: bytes, path: object) -> np.ndarray[Any, Any]:
     header, body = _header_and_body(_rows(content))
     first_number, first = body[0]
@@ -104,6 +135,9 @@ def read_matrix(content: bytes, path: object) -> np.ndarray[Any, Any]:
             )
     body = _without_remarks(body, path)
     labels = _label_columns(header, body)
+    names = [name.strip(" #%") for name in header[labels : len(body[0][1])]]
+    _require_gains("columns", names)
+    _require_gains("rows", [row[0] for _, row in body] if labels else [])
     values = [[_number(cell) for cell in row[labels:]] for _, row in body]
     for (number, row), numbers in zip(body, values, strict=True):
         if None in numbers:
@@ -112,5 +146,7 @@ def read_matrix(content: bytes, path: object) -> np.ndarray[Any, Any]:
                 f"row {number}, column {place + 1} is {shown(row[place])}; it must be a number. Write a blocked link as"
                 " a gain of 0, or as -inf in dB."
             )
-    log.info("%s: read a matrix from row %d and column %d on.", path, first_number, labels + 1)
+    named = f" Its columns are {_listed(names)}." if names else ""
+    last = labels + len(values[0])
+    log.info("%s: read a matrix from row %d on, in columns %d to %d.%s", path, first_number, labels + 1, last, named)
     return np.array(values)

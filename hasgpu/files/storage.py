@@ -28,6 +28,12 @@ def require_size(path: PathLike, size: int) -> None:
         raise InputError(f"{path} holds at least {size:,} bytes; the limit is {limits.FILE_BYTES:,}. Cut it down.")
 
 
+def require_few(values: float) -> None:
+    """Of an array in a file, before it is read."""
+    if values > limits.ARRAY_VALUES:
+        raise InputError(f"it holds an array of {values:,.0f} values; the limit is {limits.ARRAY_VALUES:,}.")
+
+
 @contextlib.contextmanager
 def opened(path: PathLike) -> Iterator[io.BufferedReader]:
     try:

@@ -7,19 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from hasgpu import limits
 from hasgpu.errors import InputError, first_line
-from hasgpu.files import kinds
-
-
-def _require_few(values: float) -> None:
-    if values > limits.ARRAY_VALUES:
-        raise InputError(f"it holds an array of {values:,.0f} values; the limit is {limits.ARRAY_VALUES:,}.")
+from hasgpu.files import kinds, octave
+from hasgpu.files.storage import require_few
 
 
 def _npz(file: io.BytesIO) -> dict[str, Any]:
     with zipfile.ZipFile(file) as archive:
-        _require_few(max((member.file_size / 8 for member in archive.infolist()), default=0))
+        require_few(max((member.file_size / 8 for member in archive.infolist()), default=0))
     with np.load(file, allow_pickle=False) as archive:
         return dict(archive)
 
@@ -40,7 +35,7 @@ def _from_scipy(value: Any) -> Any:
 def _mat(file: io.BytesIO) -> dict[str, Any]:
     import scipy.io
 
-    _require_few(max((math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)), default=0))
+    require_few(max((math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)), default=0))
     return {name: _from_scipy(value) for name, value in scipy.io.loadmat(file).items() if not name.startswith("__")}
 
 
@@ -48,6 +43,8 @@ def _from_hdf5(item: Any, is_matlab: bool) -> Any:
     """MATLAB's version 7.3 stores the axes in reverse, and the items of a struct or cell array as references."""
     import h5py
 
+    if octave.is_a_variable(item):
+        return octave.value_of(item)
     if isinstance(item, h5py.Group):
         own = [name for name in item if isinstance(item.get(name, getlink=True), h5py.HardLink) and name[0] != "#"]
         fields = {name: _from_hdf5(item[name], is_matlab) for name in own}
@@ -57,7 +54,7 @@ def _from_hdf5(item: Any, is_matlab: bool) -> Any:
         return [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
     if item.external or item.is_virtual:
         raise InputError(f"{item.name} has its data in other files. Save it whole.")
-    _require_few(item.size or 0)
+    require_few(item.size or 0)
     values = np.asarray(item[()])
     if h5py.check_ref_dtype(item.dtype):
         return [_from_hdf5(item.file[reference], is_matlab) for reference in values.ravel()]

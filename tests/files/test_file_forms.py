@@ -13,9 +13,11 @@ from helpers import DATA, SMALL, run, study
 
 import hasgpu
 from hasgpu import InputError
+from hasgpu.files.arrays import read_array
 from hasgpu.files.matrices import read_matrix
 from hasgpu.files.places.forms import Request
 from hasgpu.files.places.positions import read_positions
+from hasgpu.files.variables import read_variables
 from hasgpu.study.sources import read_sources
 
 FORMS = DATA / "file-forms"
@@ -28,6 +30,9 @@ REFUSED = {
     "positions.mat": "a MATLAB file.*as CSV",
     "positions.xml": "this is XML.*as CSV",
     "gains.pt": "a torch file.*numpy.save",
+    "loss-with-positions.csv": "the columns x_m, y_m hold no gains",
+    "loss-with-distance.csv": "the columns distance_m hold no gains",
+    "not-heard.csv": "the columns longitude, latitude, floor hold no gains",
 }
 WARNED = {
     "coordinates-lon-first.json": "scenario.order",
@@ -69,7 +74,7 @@ def test_each_form_is_read_right_or_says_why_not(name, caplog):
         (said,) = warnings(caplog)
         assert said.startswith("Warning: ") and WARNED[name] in said
     elif read is gains:
-        np.testing.assert_allclose(found, GAIN, rtol=1e-12)
+        np.testing.assert_allclose(found, expected["gain_device_station"], rtol=1e-12)
     else:
         assert found.on_sphere == ("lat_lon" in expected) and "hemisphere" not in caplog.text
         np.testing.assert_allclose(found.points, expected.get("lat_lon") or expected["x_y_m"], rtol=0, atol=1e-9)
@@ -223,3 +228,38 @@ def test_remarks_beside_gains_are_left_out_with_a_warning_and_brackets_are_not_c
     for cell in ("(101.5)", "1.5e 10"):
         with pytest.raises(InputError, match="row 2, column 2"):
             read_matrix(f"-90,-91\n-80,{cell}\n".encode(), "g.csv")
+
+
+def test_every_kind_of_octaves_variables_has_its_axes_in_order():
+    """From Octave 7: g=[1 2 3;4 5 6]*1e-10, t=reshape(1:24,2,3,4)*1e-12, r=0:1, and g in each other kind."""
+    path, g = DATA / "octave-kinds.mat", np.array([[1, 2, 3], [4, 5, 6]]) * 1e-10
+    cube = np.arange(1, 25).reshape((2, 3, 4), order="F") * 1e-12
+    for name, right in {"g": g, "g.value": g, "s": g, "c": g * (1 + 2j), "sp": g, "st.g": g, "t": cube}.items():
+        np.testing.assert_allclose(read_array(path, name), right, rtol=1e-7)
+    for name in ("w", "b", "ce", "sa", "r"):
+        with pytest.raises(InputError, match="must be a plain array"):
+            read_array(path, name)
+    found = read_variables(path.read_bytes())
+    assert found["r"].tolist() == [0, 1] and found["n"] == 3
+    np.testing.assert_allclose([each["g"] for each in (found["st"], *found["ce"], *found["sa"])], [g] * 5)
+
+
+@pytest.mark.parametrize("name", ["X (m)", "ueY", "pos_z", "Dist to BS", "d_km", "Lat", "LOS"])
+def test_a_column_or_row_that_is_plainly_no_gain_is_refused(name):
+    for text in (f"bs0,{name}\n90,80\n91,85\n", f"station,ue1,ue2\nmacro,90,91\n{name},80,85\n"):
+        with pytest.raises(InputError, match="hold no gains"):
+            read_matrix(text.encode(), "gains.csv")
+
+
+@pytest.mark.parametrize("header", ["A,B,C,D", "macro,AP floor 1,North,x2", "d1,d2,d3,d4", "district,longford,r1,h"])
+def test_ordinary_names_of_stations_are_read_and_said(header, caplog):
+    caplog.set_level(logging.INFO)
+    assert read_matrix(f"{header}\n90,80,70,60\n91,85,75,65\n".encode(), "gains.csv").shape == (2, 4)
+    assert f"columns 1 to 4. Its columns are {header.replace(',', ', ')}." in caplog.text
+
+
+@pytest.mark.parametrize("unit", ["db", "loss_db"])
+def test_a_mark_for_no_link_is_named_under_either_unit(unit):
+    Path("rssi.csv").write_text("-71,100,-88\n100,-64,-93\n")
+    with pytest.raises(InputError, match="is 100 .* a mark for no link. Write -inf for that, with .*=db"):
+        gains("rssi.csv", unit)

@@ -107,9 +107,21 @@ def _column(words: list[str]) -> Column:
     return Column(axis, part, all(word in _AXIS_OF or _is_known(word) for word in words), words)
 
 
+def _with_east_and_north(split: list[list[str]]) -> list[list[str]]:
+    """A column E beside a column N, as in east-north-up coordinates, unless others name an axis."""
+    letters = {"e": "east", "n": "north"}
+    bare = [words[0] if words and all(word in METRES_IN for word in words[1:]) else "" for words in split]
+    if not set(letters) <= set(bare) or any(word in _AXIS_OF for words in split for word in words):
+        return split
+    return [
+        [letters[first], *words[1:]] if first in letters else words for first, words in zip(bare, split, strict=True)
+    ]
+
+
 def classify(names: list[str]) -> list[Column]:
     split = [words_of(name[:200]) for name in names]
     split = [["".join(words)] if "".join(words) in _AXIS_OF and words[-1] != "s" else words for words in split]
+    split = _with_east_and_north(split)
     twins = {
         (before, _AXIS_OF[axis], after) for words in split for word in words for before, axis, after in _cuts(word)
     }
