@@ -14,6 +14,7 @@ workers: auto     # CPU workers; auto is one for each core that the job may use.
 solvers: [has, hgp, cmt, cm, structured]  # also random, greedy, pso, de, woa, gwo, and your own as module.function
 lower_bound: true # prove a lower bound on each drop's cost
 bound_effort: normal  # normal, or high for a slow, tight certificate
+recompute: []     # solvers whose stored batches are set aside, and computed again
 output_dir: outputs/${sweep_name:}/${now:%Y-%m-%d_%H-%M-%S.%f}
 
 hydra:
@@ -30,7 +31,5 @@ hydra:
   job:
     name: hasgpu
     chdir: false
-  searchpath:
-    - file://.  # so +sweep=mine finds ./sweep/mine.yaml
   help:
     app_name: python -m hasgpu.run

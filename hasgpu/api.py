@@ -15,7 +15,7 @@ from hasgpu import limits
 from hasgpu.backend import cancelling, engines, streams
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engines import make_engine
-from hasgpu.backend.system import hardware, resources
+from hasgpu.backend.system import forks, hardware, resources
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.documents import load_decision, load_scenario, save_decision, save_scenario  # noqa: F401 (public)
 from hasgpu.messages import warn
@@ -36,6 +36,8 @@ from hasgpu.search.settings import PINNED_SHARE, SearchSettings
 from hasgpu.settings import SEED, whole
 
 _CPU = torch.device("cpu")
+
+forks.keep_torch_from_hanging()
 
 
 def _threads(workers: int | str) -> int:

@@ -5,6 +5,7 @@ import json
 
 from hasgpu import console, load_decision, load_scenario
 from hasgpu.errors import naming
+from hasgpu.model.constraints import warn_of_shares
 from hasgpu.study.outputs.audit import as_text, audit
 
 
@@ -17,6 +18,7 @@ def _main() -> None:
     scenario, decision = load_scenario(arguments.scenario), load_decision(arguments.decision)
     with naming(arguments.decision):
         findings = audit(scenario, decision)
+    warn_of_shares(arguments.decision, scenario, decision)
     print(json.dumps(findings, indent=1) if arguments.json else as_text(findings))
 
 

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import faulthandler
 import gc
 import io
 import logging
@@ -9,6 +10,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 
@@ -16,12 +18,20 @@ from hasgpu.errors import InputError
 from hasgpu.messages import WARNING
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_THREADS_PATIENCE_S = 3.0
+_TALKATIVE = ("fontTools", "matplotlib", "PIL", "numba", "filelock", "h5py")  # once a user's library lowers the level
 _received: list[int] = []
 
 
 def stopped() -> bool:
     """Whether a signal asked for a stop. The compiler may wrap the interrupt in an error of its own."""
     return bool(_received)
+
+
+def raise_if_stopped() -> None:
+    """For the end of code that may have caught the interrupt."""
+    if stopped():
+        raise KeyboardInterrupt
 
 
 def _stop(number: int, _frame: object) -> None:
@@ -58,7 +68,12 @@ def show_messages() -> None:
         if name.partition(".")[0] == "hasgpu" and isinstance(each, logging.Logger):
             each.disabled = False
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
+    for name in _TALKATIVE:
+        logging.getLogger(name).setLevel(logging.WARNING)
     warnings.formatwarning = _library_warning  # type: ignore[assignment]
+    if not faulthandler.is_enabled():
+        with contextlib.suppress(OSError, ValueError, AttributeError):  # stderr is no file
+            faulthandler.enable(all_threads=False)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
@@ -67,6 +82,39 @@ def collect_garbage_rarely() -> None:
     """For a process of our own. Each full collection walks all of torch, and at the exit none is of any use."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+
+
+def _end_in_spite_of_threads(status: int) -> None:
+    """Python waits at its exit for threads that a user's library has left running, some of them for ever."""
+
+    def left() -> list[str]:
+        others = (each for each in threading.enumerate() if each is not threading.main_thread())
+        return [each.name for each in others if not each.daemon]
+
+    def watch() -> None:
+        threading.main_thread().join()
+        time.sleep(_THREADS_PATIENCE_S)
+        if names := left():
+            with contextlib.suppress(OSError, ValueError):
+                print(f"{WARNING}Ending without waiting for the threads {', '.join(names)}.", file=sys.stderr)
+                sys.stdout.flush()
+            os._exit(status)
+
+    if left():
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _status_after(error: BaseException) -> int | None:
+    """None for an error that is to be raised again."""
+    if stopped():
+        return 128 + _received[0]
+    if isinstance(error, BrokenPipeError):  # the output went to `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    if isinstance(error, InputError):
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    return None
 
 
 @contextlib.contextmanager
@@ -79,13 +127,11 @@ def command() -> Iterator[None]:
             signal.signal(number, _stop)
     try:
         yield
+        raise_if_stopped()
     except BaseException as error:
-        if stopped():
-            sys.exit(128 + _received[0])
-        if isinstance(error, BrokenPipeError):  # the output went to `head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(141)
-        if not isinstance(error, InputError):
+        status = _status_after(error)
+        _end_in_spite_of_threads(status or 1)
+        if status is None:
             raise
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(status)
+    _end_in_spite_of_threads(0)

@@ -13,6 +13,7 @@ import torch  # noqa: E402
 from helpers import ROOT  # noqa: E402
 
 from hasgpu import messages  # noqa: E402
+from hasgpu.backend.compiler.cpu import compiler  # noqa: E402
 from hasgpu.search.bound import tuning  # noqa: E402
 
 torch.set_num_threads(1)
@@ -57,7 +58,8 @@ def shorter_certificate(monkeypatch):
 
 @pytest.fixture
 def own_cache(tmp_path, monkeypatch):
-    """An empty one, with nothing loaded."""
+    """An empty one, with nothing loaded. The search for a compiler, which would leave an entry, has been made."""
+    compiler.fault()
     monkeypatch.setenv("HASGPU_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr("hasgpu.backend.compiler.kernels._loaded", {})
     return tmp_path / "cache"

@@ -29,11 +29,11 @@ def test_imports_run_one_way():
             }, path
 
 
-def test_hydra_has_one_file_and_torchs_private_api_has_none():
+def test_hydra_has_two_files_and_torchs_private_api_has_none():
     def users(pattern):
         return [path.name for path, text in SOURCES.items() if any(re.match(pattern, name) for name in imported(text))]
 
-    assert users("hydra|omegaconf") == ["launch.py"]
+    assert sorted(users("hydra|omegaconf")) == ["launch.py", "own_configs.py"]
     private = re.compile(r"torch(\.\w+)*\._[a-zA-Z]|torch\.fx\.experimental")
     everything = [*ROOT.glob("hasgpu/**/*.py"), *ROOT.glob("experiments/**/*.py")]
     assert [path.name for path in everything if private.search(path.read_text())] == []

@@ -20,7 +20,7 @@ _PLAIN = (bool, int, float, complex, str, bytes, type(None), range, slice)
 
 
 @functools.cache
-def _is_ours(module: str | None) -> bool:
+def is_ours(module: str | None) -> bool:
     """The project's code and the user's. A library counts by its version."""
     if module is None or module.partition(".")[0] in ("hasgpu", "__main__"):
         return True
@@ -52,6 +52,11 @@ def _read(code: types.CodeType) -> tuple[bytes, tuple[str, ...], tuple[str, ...]
     )
 
 
+def names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The globals that it loads, and all its names."""
+    return _read(code)[1:]
+
+
 class _Walk:
     def __init__(self) -> None:
         self.digest, self.seen = hashlib.sha256(), dict[int, tuple[int, Any]]()
@@ -61,7 +66,7 @@ class _Walk:
 
     def _module(self, module: types.ModuleType, names: tuple[str, ...], depth: int = 0) -> None:
         self.note(module.__name__)
-        for name in names if _is_ours(module.__name__) and depth < 4 else ():
+        for name in names if is_ours(module.__name__) and depth < 4 else ():
             found = vars(module).get(name)
             if isinstance(found, types.ModuleType):
                 self._module(found, names, depth + 1)
@@ -93,11 +98,11 @@ class _Walk:
     def _parts(self, value: Any) -> list[Any]:
         kind = value if isinstance(value, type) else type(value)
         self.note(kind.__name__)
-        if isinstance(value, types.FunctionType) and _is_ours(value.__globals__.get("__name__")):
+        if isinstance(value, types.FunctionType) and is_ours(value.__globals__.get("__name__")):
             self._function(value)
             return []
         if isinstance(value, type):
-            if not _is_ours(value.__module__):
+            if not is_ours(value.__module__):
                 return []
             own = {k: v for k, v in vars(value).items() if callable(v) or not k.startswith("__")}
             return [value.__bases__, {name: member for name, member in own.items() if name != "_abc_impl"}]
@@ -112,7 +117,7 @@ class _Walk:
         for name in ("__wrapped__", "__func__", "fget", "func"):  # decorated functions, methods and properties
             if (inner := getattr(value, name, None)) is not None:
                 return [inner]
-        if _is_ours(kind.__module__):
+        if is_ours(kind.__module__):
             return [kind, getattr(value, "__dict__", None)]
         return [str(value) if kind.__module__ == "torch" else getattr(value, "__name__", None)]
 

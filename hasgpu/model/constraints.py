@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from hasgpu.errors import InputError
+from hasgpu.messages import warn
 from hasgpu.model.decision import THETA, Decision
 from hasgpu.model.scenario import WHOLE, Scenario
 from hasgpu.model.whole_tasks import rounded_bits
@@ -21,6 +22,8 @@ MEANINGS = {
     "C7": "macro_band_share is from theta to 1",
     "C8": "with whole tasks, offloaded_bits is 0 or task_bits, and forwarded_bits is 0 or offloaded_bits",
 }
+_LEAST_SHARE = 0.01  # if all are smaller, they are what a search has left near theta
+_FEWEST_BITS = 100  # of the largest task, for one bit to be suspect
 
 
 def _outside(values: Tensor, high: Tensor | float, zero_passes: Tensor | bool) -> Tensor:
@@ -95,6 +98,22 @@ def require_bounds(scenario: Scenario, decision: Decision) -> None:
             place = f"drop {int(scenario.drop[drop])}" + ("" if name == "C7" else f", device {device}")
             breach = _breach(name, scenario, decision, drop, device)
             raise InputError(f"The decision breaks {name} at {place}: {breach}. {name} asks that {MEANINGS[name]}.")
+
+
+def warn_of_shares(source: object, scenario: Scenario, decision: Decision) -> None:
+    """Flags of 0 and 1, or shares of a task, are valid numbers of bits, and almost never meant as those."""
+    forwarded = torch.where(decision.station[..., None] > 0, decision.forwarded_bits, 0)
+    for name, bits, whole_bits in (
+        ("offloaded_bits", decision.offloaded_bits, scenario.task_bits),
+        ("forwarded_bits", forwarded, decision.offloaded_bits),
+    ):
+        if _LEAST_SHARE <= bits.max() <= 1 and whole_bits.max() > _FEWEST_BITS:
+            warn(
+                f"{source}: no value of {name} exceeds one bit. If these are flags or shares, multiply them by the"
+                " tasks' bits. They are scored as bits.",
+                once=True,
+                bears_on_numbers=True,
+            )
 
 
 def require_stations(scenario: Scenario, decision: Decision) -> None:

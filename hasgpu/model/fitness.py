@@ -49,12 +49,12 @@ class Costs(NamedTuple):
 
     @property
     def station_energy_j(self) -> Tensor:
-        """Eq. 11 plus eq. 13."""
+        """Eq. 11 plus eq. 13: the uploads, the servers' cycles and the backhaul."""
         return self.uplink_j + self.server_j + self.backhaul_j
 
     @property
     def energy_j(self) -> Tensor:
-        """Eq. 15."""
+        """Eq. 15: eq. 7, 11 and 13 together."""
         return self.local_j + self.station_energy_j
 
     @property
@@ -75,16 +75,23 @@ def route(network: Network, on_macro: Tensor, offloaded_bits: Tensor, forwarded_
 
 
 def cycles(network: Network, bits: Tensor) -> Tensor:
+    """For each device: the sum over its tasks of these bits times c_k."""
     return over_tasks(bits * network.task_cycles_per_bit)
 
 
 def local_time(network: Network, routes: Routes) -> Tensor:
-    """Eq. 5 and 6: each task has a share of the CPU in proportion to its cycles, so all take the same time."""
+    """Eq. 5 and 6 in seconds, for each task: sum over k of (d_k - d bar_k) c_k / F^UE, or 0 with no local bits.
+
+    Each task has a share of the CPU in proportion to its cycles, so all take the same time.
+    """
     return torch.where(routes.local_bits > 0, cycles(network, routes.local_bits) * network.device_s_per_cycle, 0)
 
 
 def local_energy(network: Network, routes: Routes) -> Tensor:
-    """Eq. 7, for all of a device's tasks."""
+    """Eq. 7 in joules, for each device: sum over k of epsilon bar f_k^2 x_k.
+
+    x_k = (d_k - d bar_k) c_k are a task's local cycles, and f_k = F^UE x_k / sum(x) is its speed by eq. 6.
+    """
     own = routes.local_bits * network.task_cycles_per_bit
     share = own * (1 / at_least(over_tasks(own), 1e-30))
     return network.device_joule_per_cycle * over_tasks(own * share * share)
@@ -104,7 +111,10 @@ def servers(network: Network, station: Tensor, routes: Routes) -> tuple[Tensor, 
 
 
 def waiting_time(network: Network, routes: Routes, met: Servers) -> Tensor:
-    """Eq. 8 and 12 for each task, but for the upload."""
+    """Eq. 8 and 12 in seconds, for each task, but for the upload.
+
+    It is the small cell's busy time if that computes any bit, plus d hat / r0, plus the macro cell's likewise.
+    """
     return (
         torch.where(routes.small_cell_bits > 0, met.small_cell_busy_s, 0)
         + routes.forwarded_bits * network.backhaul_s_per_bit
@@ -144,7 +154,7 @@ def device_costs(network: Network, genes: Genes) -> Costs:
 
 
 def fitness_of(costs: Costs) -> Tensor:
-    """Eq. 17, as [drop, 1, 1, individual]."""
+    """Eq. 17 in joules, as [drop, 1, 1, individual]: minus the devices' sum of E + alpha max(T - T^max, 0) + w T."""
     cost = total(costs.cost, IOT_DEVICE)
     return -cost.clamp(max=saturation(cost.dtype))
 

@@ -4,6 +4,7 @@
 """
 
 import functools
+import importlib
 import json
 import math
 from pathlib import Path
@@ -14,7 +15,9 @@ from torch import Tensor
 
 from hasgpu.model import drops, fitness, outcome
 from hasgpu.model.network import to_genes, to_network
+from hasgpu.model.parameters import Parameter
 from hasgpu.model.probes import TABLE_I, probes
+from hasgpu.model.scenario import PARAMETERS
 
 Checksums = dict[str, float]
 
@@ -45,6 +48,16 @@ def _equations() -> Checksums:
     return found | {"paper: searched fitness": checksum(searched)}
 
 
+def _drawn(name: str, parameter: Parameter) -> Tensor:
+    """With keys that differ from each other and from the default, so that every branch of its drawing shows."""
+    assert parameter.spec and parameter.drawing
+    low, width = parameter.spec.low, min(parameter.spec.high - parameter.spec.low, 8)
+    values, keys = [low + width / 4, low + width / 2], [key.name for key in parameter.keys(name)]
+    config = dict(zip(keys, [values] if parameter.drawing.stream else values, strict=False))
+    drawn = drops.draw_parameter(name, config, {"devices": 3, "stations": 4, "tasks": 2}, 0, torch.arange(2))
+    return torch.zeros(1) if drawn is None else drawn
+
+
 def _drops() -> Checksums:
     settings = drops.DropSettings.with_defaults(TABLE_I | {"devices": 40, "small_cells": 40, "tasks": 3})
     positions = 400 * torch.sin(torch.arange(100, dtype=torch.float64) ** 2).view(50, 2)
@@ -52,6 +65,7 @@ def _drops() -> Checksums:
     drawn = drops.draw(settings, 0, numbers)
     at_sites = drops.draw(settings, 0, numbers, drops.Sites(positions, 0.9 * positions.flip(1), on_sphere=True))
     fields = {name: getattr(drawn, name) for name in drawn.SPECS} | {"gain at sites": at_sites.gain}
+    fields |= {f"drawn {name}": _drawn(name, each) for name, each in PARAMETERS.items() if each.spec and each.drawing}
     return {name: checksum(values, 1e-40) for name, values in fields.items()}
 
 
@@ -64,8 +78,17 @@ def released() -> Identity:
     return Identity(**json.loads(_RELEASED.read_text(encoding="utf-8")))
 
 
+def of_a_run(stored: dict[str, Checksums]) -> Identity:
+    """An older run has fewer checksums of its drops. In the others, it counts as a run of the released model."""
+    return Identity(stored["equations"], released().drops | stored["drops"])
+
+
 def record() -> None:
-    """Declares that `structured` and the bound have been derived for the loaded model."""
+    """Declares that `structured` and the bound have been derived for the loaded model.
+
+    It raises InputError, and records nothing, if the bound is above a decision's cost on a test network.
+    """
+    importlib.import_module("hasgpu.search.refutation").require_none()  # the model itself knows nothing of search
     _RELEASED.write_text(json.dumps(loaded()._asdict(), indent=1) + "\n", encoding="utf-8")
 
 
@@ -89,7 +112,4 @@ def edit_of(equations: Checksums | None = None) -> str | None:
     if changed := differences(equations, released().equations):
         figures = ", ".join(dict.fromkeys(name.partition(": ")[2] for name in changed))
         return f"The equations in hasgpu/model have been edited: fixed test networks give another {figures}."
-    known = {name.partition(": ")[0] for name in released().equations}
-    if new := [probe for name in equations if (probe := name.partition(": ")[0]) not in known]:
-        return f"The equations in hasgpu/model have been edited: the released ones have no network {new[0]}."
     return None

@@ -94,8 +94,10 @@ def drop_map(results: Results, point: int) -> Iterator[Drawn]:
 
 
 def latencies(results: Results, point: int) -> Iterator[Drawn]:
-    drops = min(max(_MOST_DOTS // results.points[point]["devices"], 1), results.drops)
-    found = {solver: own for solver in results.solvers(point) if (own := results.latencies(point, solver, drops))}
+    common = results.common(point)
+    leading = int((common.drops == np.arange(len(common.drops))).sum())
+    drops = min(max(_MOST_DOTS // results.points[point]["devices"], 1), leading)
+    found = {solver: own for solver in common.solvers if (own := results.latencies(point, solver, drops))}
     if not found:
         return
     columns = min(len(found), 5 if len(found) > 8 else 4 if len(found) > 6 else 3)

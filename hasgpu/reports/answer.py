@@ -103,6 +103,8 @@ def answer(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, g
         _headline(ranked.groupby("point")["solver"].first(), summary["solver"].nunique()),
         _margin(results, ranked[ranked["point"] == ranked["point"].max()], duels),
     ]
+    if results.on_the_drops:
+        sentences[0] = f"{sentences[0].removesuffix('.')}, on the drops that all solvers have."
     savings = costs.apply(
         lambda own: 1 - own.iloc[0] / own.iloc[1] if len(own) > 1 and own.iloc[1] else math.nan
     ).dropna()

@@ -93,10 +93,11 @@ def _by_evaluations(evaluations: Array, fitness: Array) -> Iterator[bytes]:
 
 
 def write_solver(root: Path, results: Results, point: int, solver: str) -> None:
-    """Curves are means over the drops that have finished."""
+    """Curves are means over the drops that have finished, and results over those that all solvers have."""
     label = re.sub(r"[^A-Za-z0-9_=.,+-]+", "_", tables.point_label(results, point).replace(", ", ","))[:150]
     name = f"{point:0{len(str(len(results.points) - 1))}}_{label}/{solver}"
-    rows, history = results.rows(point, solver), results.history(point, solver)
+    history, common = results.history(point, solver), results.common(point)
+    rows = results.rows(point, solver).reindex(common.drops if solver in common.solvers else [])
     reported = *OUTCOMES, LATENCY, *results.added_terms
     events = [_event(summary=hparams_pb(_hyperparameters(results, point, solver), trial_id=name))]
     events += _scalars([0], {f"result/{outcome}": [rows[outcome].mean()] for outcome in reported})

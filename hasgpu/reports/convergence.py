@@ -1,6 +1,6 @@
 """Fig. 9-10 and their like: the best cost so far, against iterations or evaluations."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +45,14 @@ def _caption(results: Results, point: int) -> str:
     return f"Convergence at {tables.point_label(results, point)}. Bands are 95% intervals."
 
 
+def _histories(results: Results, point: int, solvers: Iterable[str]) -> dict[str, History]:
+    """A history is a mean over all of its solver's drops, so one over other drops than the longest is left out."""
+    found = {solver: history for solver in solvers if (history := results.history(point, solver))}
+    drops = {solver: results.rows(point, solver).index for solver in found}
+    most = max(drops.values(), key=len, default=None)
+    return {solver: history for solver, history in found.items() if drops[solver].equals(most)}
+
+
 def _by_iterations(results: Results, point: int) -> Iterator[Drawn]:
     ga, styles = results.ga_iterations(point), style.line_styles(results.solvers(point))
     for name, steps, step_name, labels in (
@@ -52,8 +60,8 @@ def _by_iterations(results: Results, point: int) -> Iterator[Drawn]:
         ("pso", slice(ga, None), "PSO iteration", {"has": "has: adaptive PSO", "hgp": "hgp: plain PSO"}),
         ("structured", slice(None), "Pass over the plans", {"structured": "structured"}),
     ):
-        histories = {solver: results.history(point, solver) for solver in labels if solver in styles}
-        curves = [_curve(labels[s], styles[s], history, None, steps) for s, history in histories.items() if history]
+        histories = _histories(results, point, (solver for solver in labels if solver in styles))
+        curves = [_curve(labels[s], styles[s], history, None, steps) for s, history in histories.items()]
         if curves := [curve for curve in curves if len(curve.cost) > 1]:
             figure = _figure(curves, step_name)
             style.log_scale_if_wide(figure.axes[0], np.concatenate([curve.cost for curve in curves]))
@@ -63,10 +71,10 @@ def _by_iterations(results: Results, point: int) -> Iterator[Drawn]:
 
 def _by_evaluations(results: Results, point: int) -> Iterator[Drawn]:
     styles, curves, bounds = style.line_styles(results.solvers(point)), [], []
-    for solver, look in styles.items():
-        if (history := results.history(point, solver)) and history.evaluations is not None:
-            curves.append(_curve(solver, look, history, history.evaluations))
-            bounds += [results.rows(point, solver)["lower_bound"].mean()] if results.has_bound else []
+    for solver, history in _histories(results, point, styles).items():
+        if history.evaluations is not None:
+            curves.append(_curve(solver, styles[solver], history, history.evaluations))
+            bounds += [results.rows(point, solver)["lower_bound"].mean(skipna=False)] if results.has_bound else []
     if curves:
         figure, bounds = _figure(curves, "Evaluations of the cost in each drop"), bounds[:1]
         for bound in filter(np.isfinite, bounds):

@@ -70,7 +70,7 @@ def _over_sweep(results: Results, summary: pd.DataFrame, varied: list[str], metr
     styles, label = style.line_styles(summary["solver"].unique()), style.label(results, metric)
     for suffix, figure, page in panels.pages(results, summary, others):
         for axes, rows in page:
-            axes.set_xlabel(style.label(results, axis))
+            axes.set_xlabel(style.axis_label(results, axis))
             _panel(axes, results, rows, axis, metric, styles)
             _scale(axes, summary, metric, "y")
         figure.supylabel(textwrap.fill(label, _LABEL_WIDTH), fontsize=9)

@@ -39,16 +39,18 @@ def render(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
     )
     header, rows = tables.readable_summary(results, summary)
-    expected = results.drops * sum(len(results.solvers(point)) for point in range(len(results.points)))
+    jobs = [(point, solver) for point in range(len(results.points)) for solver in results.solvers(point)]
+    expected = results.drops * len(jobs)
     gaps, lead = proven_gaps(results), next((p for p in pictures if p.name.startswith(("tradeoff", "cost"))), None)
     return environment.get_template("page.html").render(
         results=results,
         answer=answer(results, summary, comparisons, gaps),
         lead=lead and _embedded(lead),
-        missing=expected - summary["drops"].sum(),
+        missing=expected - sum(len(results.rows(*job)) for job in jobs),
         ranking=ranking.readable(results, ranked),
         ranking_notes=ranking.notes(results),
         ranking_leads=ranking.leads(results),
+        has_users_solvers=any(map(results.is_users, results.solvers(0))),
         header=header,
         gaps=[
             [

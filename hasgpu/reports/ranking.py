@@ -50,10 +50,10 @@ def _reference(results: Results) -> str:
 
 
 def _at_point(results: Results, duels: Duels, point: int) -> list[dict[str, Any]]:
-    rows = {solver: own for solver in results.solvers(point) if len(own := results.rows(point, solver))}
+    rows = dict(results.compared(point))
     costs = pd.DataFrame({solver: -own["fitness"] for solver, own in rows.items()})
     means, reference = costs.mean().sort_values(kind="stable"), _reference(results)
-    ranks, mean_ranks, found = means.rank(method="min"), costs.dropna().rank(axis=1).mean(), []
+    ranks, mean_ranks, found = means.rank(method="min"), costs.rank(axis=1).mean(), []
     for solver, following in zip(means.index, [*means.index[1:], None], strict=False):
         history, against = results.history(point, solver), duels.between(point, solver, reference)
         found.append(
@@ -64,7 +64,7 @@ def _at_point(results: Results, duels: Duels, point: int) -> list[dict[str, Any]
                 "mean_rank": mean_ranks[solver],
                 "drops": len(rows[solver]),
                 "evaluations": history.evaluations_made if history else math.nan,
-                **interval("cost", costs[solver].dropna().to_numpy()),
+                **interval("cost", costs[solver].to_numpy()),
                 "proven_gap_mean": proven_gap(rows[solver]).mean() if results.has_bound else math.nan,
                 "next_holm_p": duels.between(point, solver, following).holm_p,
                 "reference": reference,
@@ -76,7 +76,7 @@ def _at_point(results: Results, duels: Duels, point: int) -> list[dict[str, Any]
 
 
 def rank(results: Results, comparisons: pd.DataFrame) -> pd.DataFrame:
-    """At each point, the solvers that have a finished drop, by rising mean cost."""
+    """At each point, the solvers by rising mean cost on the common drops."""
     duels = Duels(comparisons)
     rows = [row for point in range(len(results.points)) for row in _at_point(results, duels, point)]
     return pd.DataFrame(rows, columns=_COLUMNS)
@@ -139,12 +139,14 @@ def _on_the_flat_problem(results: Results) -> list[str]:
 def notes(results: Results) -> list[str]:
     """What a caption needs."""
     points, reference = range(len(results.points)), _reference(results)
-    tests = sum(math.comb(len(results.solvers(point)), 2) for point in points)
+    tests = sum(math.comb(len(results.common(point).solvers), 2) for point in points)
+    counts = _either([str(len(results.common(point).drops)) for point in points if results.common(point).solvers])
     return [
         *([results.objective] if results.objective else []),
         *_on_the_flat_problem(results),
         *([f"Made elsewhere, with unknown evaluations: {', '.join(results.scored)}."] if results.scored else []),
-        f"All solvers get the same {results.drops} drops. Costs are means, with the half-width of the 95% interval. The"
+        results.on_the_drops or f"All solvers get the same {counts} drops.",
+        "Costs are means, with the half-width of the 95% interval. The"
         " rank is by mean cost, and the mean rank is over drops."
         + (" The proven gap is 1 - bound / cost." if results.has_bound else ""),
         f"p is from the two-sided Wilcoxon signed-rank test against the next row, or against {reference}, with Holm's"

@@ -1,7 +1,9 @@
 """What a report reads. Points are numbered in the order of the grid."""
 
 import abc
+import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ ENERGY_PARTS = {
     "penalty": "Deadline penalty",
 }
 LATENCY = "mean_latency_s"  # it comes last in every table, but for the added terms of the cost
+_DROPS_KEPT = 10**6  # numbers of drops in memory, over all points
 _TERM_NAMES = {"latency_cost": "weighted latency"}
 NOMA_CAVEAT = "Noise is one fixed power whatever the band, as in the paper. That flatters NOMA at low SNR."
 
@@ -66,8 +69,17 @@ class DropMap(NamedTuple):
     choices: dict[str, tuple[Array, Array, Array]]  # by solver: each device's station, if it uploads, if it is late
 
 
+class Common(NamedTuple):
+    """What is compared at one point."""
+
+    drops: Array  # that all of these solvers have
+    solvers: list[str]
+    is_all: bool  # whether no finished row is left out
+
+
 class Results(abc.ABC):
     axes: list[str]  # the swept columns
+    option_axes: list[str]  # those that are options of users' solvers, which mean nothing to us whatever their names
     points: list[dict[str, Any]]  # each point's leading columns
     drops: int
     has_bound_column: bool  # the bound was asked for, so the files have its columns, though they may be empty
@@ -132,6 +144,44 @@ class Results(abc.ABC):
     @abc.abstractmethod
     def rows(self, point: int, solver: str) -> "pd.DataFrame":
         """The finished drops: OUTCOMES, macro_band_share, ENERGY_PARTS, LATENCY, added terms, perhaps lower_bound."""
+
+    @functools.cached_property
+    def common(self) -> Callable[[int], Common]:
+        """By point. A solver that would leave no drop in common is left out, and those with more drops go first."""
+
+        def at(point: int) -> Common:
+            each = {solver: self.rows(point, solver).index.to_numpy() for solver in self.solvers(point)}
+            drops, kept = np.arange(self.drops), set()
+            for solver in sorted(each, key=lambda solver: -len(each[solver])):
+                if len(shared := np.intersect1d(drops, each[solver], assume_unique=True)):
+                    drops = shared
+                    kept.add(solver)
+            is_all = all(len(own) == (len(drops) if solver in kept else 0) for solver, own in each.items())
+            return Common(drops, [solver for solver in each if solver in kept], is_all)
+
+        return functools.lru_cache(max(_DROPS_KEPT // self.drops, 1))(at)
+
+    def compared(self, point: int) -> Iterator[tuple[str, "pd.DataFrame"]]:
+        """Each solver's rows on the common drops. Whatever sets solvers side by side reads these, and no others.
+
+        The bound is NaN unless all of those drops have it.
+        """
+        for solver in (common := self.common(point)).solvers:
+            rows = self.rows(point, solver) if common.is_all else self.rows(point, solver).loc[common.drops]
+            lacks_a_bound = self.has_bound_column and np.isnan(rows["lower_bound"].to_numpy()).any()
+            yield solver, rows.assign(lower_bound=np.nan) if lacks_a_bound else rows
+
+    @functools.cached_property
+    def on_the_drops(self) -> str:
+        """What a reader must know where some solver lacks drops that another has. Else nothing."""
+        counts = {len(common.drops) for common in map(self.common, range(len(self.points))) if not common.is_all}
+        if not counts:
+            return ""
+        count = " to ".join(map(str, dict.fromkeys([min(counts), max(counts)])))
+        return (
+            f"Some solvers lack drops that others have, so they are compared on the {count} of {self.drops} drops that"
+            " they have in common. results.csv has every row."
+        )
 
     @abc.abstractmethod
     def history(self, point: int, solver: str) -> History | None: ...

@@ -41,16 +41,15 @@ def _intervals(rows: pd.DataFrame, names: list[str]) -> dict[str, float]:
 
 
 def summarise(results: Results, points: Iterable[int] | None = None) -> pd.DataFrame:
-    """A row for each solver that has a finished drop, at these points or at all."""
+    """A row for each solver, on the common drops, at these points or at all."""
     names = ["cost", *OUTCOMES, "macro_band_share", *ENERGY_PARTS]
     if results.has_bound_column:
         names += ["lower_bound", "gap"]
     names += [LATENCY, *results.added_terms]
     summary = []
     for point in range(len(results.points)) if points is None else points:
-        for solver in results.solvers(point):
-            if len(rows := results.rows(point, solver)):
-                summary.append({"point": point, "solver": solver, "drops": len(rows)} | _intervals(rows, names))
+        for solver, rows in results.compared(point):
+            summary.append({"point": point, "solver": solver, "drops": len(rows)} | _intervals(rows, names))
     return pd.DataFrame(
         summary, columns=["point", "solver", "drops", *(k for n in names for k in interval(n, np.empty(0)))]
     )
@@ -78,16 +77,15 @@ def holm(p_values: Array) -> Array:
 
 
 def compare(results: Results) -> pd.DataFrame:
-    """Each pair of solvers at each point, on the drops that both finished. A negative difference favours the first."""
+    """Each pair of solvers at each point, on the common drops. A negative difference favours the first."""
     pairs = []
     for point in range(len(results.points)):
-        costs = {solver: -results.rows(point, solver)["fitness"] for solver in results.solvers(point)}
+        costs = {solver: -rows["fitness"].to_numpy() for solver, rows in results.compared(point)}
         for first, second in itertools.combinations(costs, 2):
-            differences = (costs[first] - costs[second]).dropna().to_numpy()
-            if len(differences):
-                rates = (differences < 0).mean(), (differences == 0).mean()
-                mean = interval("difference", differences).values()
-                pairs.append((point, first, second, len(differences), *mean, *rates, wilcoxon_p(differences)))
+            differences = costs[first] - costs[second]
+            rates = (differences < 0).mean(), (differences == 0).mean()
+            mean = interval("difference", differences).values()
+            pairs.append((point, first, second, len(differences), *mean, *rates, wilcoxon_p(differences)))
     difference = interval("difference", np.empty(0))
     frame = pd.DataFrame(
         pairs, columns=["point", "solver", "rival", "drops", *difference, "win_rate", "tie_rate", "wilcoxon_p"]
@@ -105,8 +103,7 @@ def proven_gaps(results: Results) -> pd.DataFrame:
     """At each point, 1 - bound / cost of the solver that is cheapest there: its mean, and its worst drop."""
     found = []
     for point in range(len(results.points) if results.has_bound else 0):
-        each = {solver: results.rows(point, solver).dropna(subset="lower_bound") for solver in results.solvers(point)}
-        if each := {solver: rows for solver, rows in each.items() if len(rows)}:
+        if each := {solver: rows for solver, rows in results.compared(point) if rows["lower_bound"].notna().all()}:
             solver = max(each, key=lambda name: each[name]["fitness"].mean())
             gap = proven_gap(each[solver])
             found.append((point, solver, gap.mean(), gap.max(), gap.idxmax()))

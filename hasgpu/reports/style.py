@@ -76,6 +76,10 @@ def label(results: Results, name: str) -> str:
     return _LABELS.get(name) or (f"{name} ({unit})" if unit else name)
 
 
+def axis_label(results: Results, axis: str) -> str:
+    return axis if axis in results.option_axes else label(results, axis)
+
+
 def line_styles(solvers: Iterable[str]) -> dict[str, dict[str, Any]]:
     cm, guests, styles = itertools.cycle(_CM), itertools.cycle(_GUESTS), {}
     for solver in solvers:

@@ -147,10 +147,15 @@ def _sentences(*each: str) -> str:
 
 
 def summary_for_terminal(results: Results, summary: pd.DataFrame) -> str:
-    note = _sentences("Means over drops, ± the 95% interval.", results.objective, results.caveat)
+    note = _sentences("Means over drops, ± the 95% interval.", results.on_the_drops, results.objective, results.caveat)
     return for_terminal(*readable_summary(results, summary), len(results.axes) + 1, [note])
 
 
 def summary_as_latex(results: Results, summary: pd.DataFrame) -> str:
-    note = _sentences("Means over drops, with the half-width of the 95% interval.", results.objective, results.caveat)
+    note = _sentences(
+        "Means over drops, with the half-width of the 95% interval.",
+        results.on_the_drops,
+        results.objective,
+        results.caveat,
+    )
     return latex(*readable_summary(results, summary), len(results.axes) + 1, [note], results.objective)

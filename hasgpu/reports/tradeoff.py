@@ -41,7 +41,7 @@ def _panel(axes: Axes, rows: pd.DataFrame, styles: dict[str, dict[str, Any]]) ->
 
 def figures(results: Results, summary: pd.DataFrame) -> Iterator[Drawn]:
     """Each combination of the other axes has a panel."""
-    if len({tables.text(point.get(_WEIGHT)) for point in results.points}) < 2 or summary[_X].isna().any():
+    if _WEIGHT not in panels.varied_axes(results) or _WEIGHT in results.option_axes or summary[_X].isna().any():
         return
     weights = [results.points[point][_WEIGHT] for point in summary["point"]]
     rows = summary.assign(

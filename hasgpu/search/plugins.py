@@ -4,8 +4,6 @@ import contextlib
 import copy
 import dataclasses
 import functools
-import hashlib
-import importlib
 import inspect
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -17,13 +15,15 @@ import torch
 from hasgpu.backend.system.hardware import out_of_memory
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.messages import warn
-from hasgpu.model.constraints import broken_bounds, exact_bounds, require_bounds, with_whole_tasks
+from hasgpu.model.constraints import broken_bounds, exact_bounds, require_bounds, warn_of_shares, with_whole_tasks
 from hasgpu.model.decision import Decision, check_decision
 from hasgpu.model.scenario import PARTIAL, WHOLE, Scenario
+from hasgpu.search import users_code
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
+_CALLERS = __name__, users_code.__name__  # which a solver passes through when it calls a black box
 _MARK = "_is_a_hasgpu_black_box"
 _TOLD = "macro_band_share"  # a solver for batches that has this parameter is told where lambda is pinned
 
@@ -60,7 +60,8 @@ class OwnSolver(NamedTuple):
 
     def call(self, *arguments: Any, **told: Any) -> Any:
         """With a copy of the options, so that no call changes those of the next."""
-        return self.function(*arguments, **copy.deepcopy(dict(self.options)), **told)
+        options = copy.deepcopy(dict(self.options))
+        return users_code.call(self.name, functools.partial(self.function, *arguments, **options, **told))
 
 
 def _is_ours(frame: FrameType) -> bool:
@@ -86,7 +87,7 @@ def _described(error: BaseException) -> str:
 
 def _is_our_fault(error: BaseException) -> bool:
     """It arose in hasgpu, which the solver called, and is no refusal of what the solver passed."""
-    called = [frame for frame, _ in _solvers_frames(error) if frame.f_globals.get("__name__") != __name__]
+    called = [frame for frame, _ in _solvers_frames(error) if frame.f_globals.get("__name__") not in _CALLERS]
     return any(map(_is_ours, called)) and not isinstance(error, InputError)
 
 
@@ -103,7 +104,12 @@ def blaming_the_solver() -> Iterator[None]:
 def load(name: str) -> Callable[..., Any]:
     module, _, attribute = name.rpartition(".")
     try:
-        function: Callable[..., Any] = getattr(importlib.import_module(module), attribute)
+        function: Callable[..., Any] = getattr(users_code.imported(module), attribute)
+    except SystemExit as error:
+        raise InputError(
+            f"solvers: cannot import {name}, as the module exits: {_described(error)}. Put its script, and any parsing"
+            ' of arguments, under `if __name__ == "__main__":`.'
+        ) from None
     except Exception as error:
         raise InputError(
             f"solvers: cannot import {name}. {_described(error)}. The module must be in the current folder,"
@@ -149,14 +155,6 @@ def own_solver(solver: str | Callable[..., Any], options: Mapping[str, Any]) -> 
     return found
 
 
-def fingerprint(name: str) -> str:
-    """Of the function's own text, so that a run is not resumed with another method under the same name."""
-    try:
-        return hashlib.sha256(inspect.getsource(load(name)).encode()).hexdigest()[:16]
-    except (OSError, TypeError):
-        return "no source"
-
-
 def run(solver: OwnSolver, scenario: Scenario, seed: int, pinned: float | None, torch_device: torch.device) -> Decision:
     """A solver for batches."""
     told = {_TOLD: pinned} if _TOLD in inspect.signature(solver.function).parameters else {}
@@ -167,6 +165,7 @@ def run(solver: OwnSolver, scenario: Scenario, seed: int, pinned: float | None, 
         check_decision(decision, scenario)
         decision = exact_bounds(scenario, decision)._pinned(pinned)
         require_bounds(dataclasses.replace(scenario, offloading=PARTIAL), decision)
+    warn_of_shares(solver.name, scenario, decision)
     if scenario.offloading == PARTIAL or not broken_bounds(scenario, decision)["C8"].any():
         return decision
     said = f"{solver.name} returns parts of tasks, and offloading is {WHOLE} (C8). It is scored on their rounding."

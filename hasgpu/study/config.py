@@ -1,11 +1,14 @@
 """From Hydra's config to checked settings and the points of a sweep."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, get_args
+
+import yaml
 
 from hasgpu import limits
 from hasgpu.backend.engines import COMPILE_MODE
@@ -20,7 +23,7 @@ from hasgpu.search.bound import EFFORT
 from hasgpu.search.method import Solver
 from hasgpu.search.methods import find
 from hasgpu.search.settings import SearchSettings
-from hasgpu.settings import PATH, SEED, SWITCH, Rule, Settings, list_of, number, one_of, unknown_key, whole
+from hasgpu.settings import CONF_DIR, PATH, SEED, SWITCH, Rule, Settings, list_of, number, one_of, unknown_key, whole
 from hasgpu.study import options
 
 _COUNT = whole(1, limits.DROPS)
@@ -48,7 +51,13 @@ class RunSettings(Settings):
     ).field()
     lower_bound: bool = SWITCH.field()
     bound_effort: str = EFFORT.field(older="normal")
+    recompute: list[str] = list_of(SOLVER_NAME, "a list such as [mine.method]", lambda _: True).field(older=[])
     output_dir: str = dataclasses.replace(PATH, wanted="the path of a folder").field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if unknown := [name for name in self.recompute if name not in self.solvers]:
+            raise InputError(f"recompute has {unknown[0]}; it must name some of solvers: {', '.join(self.solvers)}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,6 +122,24 @@ class Study:
     sweep: dict[str, list[Any]]
     points: list[Point]
     config: dict[str, Any]  # all of the above as plain data, from which study_from makes it again
+
+
+@functools.cache
+def known_keys() -> list[str]:
+    """Of every group of conf/, in full."""
+    groups = {
+        "": ["config"],
+        "scenario.": ["scenario/random", "scenario/sites", "scenario/file", "scenario/gains"],
+        "search.": ["search/paper"],
+    }
+    files = [
+        (prefix, yaml.safe_load((CONF_DIR / f"{name}.yaml").read_text("utf-8")))
+        for prefix in groups
+        for name in groups[prefix]
+    ]
+    return list(
+        dict.fromkeys(prefix + key for prefix, keys in files for key in keys if key not in ("defaults", "hydra"))
+    )
 
 
 def _admits_floats(annotation: Any) -> bool:

@@ -6,9 +6,9 @@ import os
 import re
 import shlex
 import subprocess
-import sys
 import traceback
 from collections.abc import Iterator
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -27,7 +27,8 @@ from hasgpu import console, messages
 from hasgpu.errors import InputError
 from hasgpu.files.storage import unwritable
 from hasgpu.settings import CONF_DIR, unknown_key
-from hasgpu.study.config import study_from
+from hasgpu.study import own_configs
+from hasgpu.study.config import known_keys, study_from
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +53,7 @@ def _sweep_name(_root_: DictConfig) -> str:
 # OmegaConf 2.4 has given this function the name that 2.3 keeps for an older one, and each warns of the other.
 _register: Any = OmegaConf.register_new_resolver if _is_before(omegaconf, "2.4") else OmegaConf.register_resolver
 _register("sweep_name", _sweep_name, replace=True)
+own_configs.register()
 
 
 def _override(key: str, text: str) -> str:
@@ -80,6 +82,16 @@ def _as_typed(words: list[str]) -> str:
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
+def _warn_of_namesakes(runtime: Any) -> None:
+    """Of a chosen config that several folders have. Hydra takes the first, and says nothing."""
+    folders = [Path(each.path) for each in runtime.config_sources if each.provider != "hydra" and each.path]
+    for group, choice in runtime.choices.items():
+        files = dict.fromkeys(path.resolve() for each in folders if (path := each / f"{group}/{choice}.yaml").is_file())
+        if len(files) > 1:
+            used, unused, *_ = files
+            messages.warn(f"{group}={choice} is {used}, which hides {unused}. Rename yours to choose between them.")
+
+
 def _start(values: Any) -> None:
     own = HydraConfig.get()
     if own.mode == RunMode.MULTIRUN:
@@ -88,6 +100,7 @@ def _start(values: Any) -> None:
             values["output_dir"] = os.path.relpath(own.runtime.output_dir)
     if values.get("device") == "auto" and _asks_for_a_gpu(own.launcher):
         values["device"] = "cuda"
+    _warn_of_namesakes(own.runtime)
     study = study_from(values)
     overrides = list(own.overrides.task)
     keys = [override.lstrip("+~").partition("=")[0] for override in overrides]
@@ -98,7 +111,7 @@ def _start(values: Any) -> None:
     # Where a user's sweep file was found is part of the command.
     found_in = [s.path for s in own.runtime.config_sources if s.provider == "command-line"]
     words = ["python", "-m", "hasgpu.run", *(word for path in found_in for word in ("--config-dir", path))]
-    words += [override for override, key in zip(overrides, keys, strict=True) if key != "output_dir"]
+    words += [override for override, key in zip(overrides, keys, strict=True) if key not in ("output_dir", "recompute")]
 
     from hasgpu.study.execution.runner import run_study  # slow to import, and a mistyped key should not wait for it
 
@@ -117,40 +130,16 @@ def job(config: DictConfig) -> None:
         raise
 
 
-def _known_keys() -> list[str]:
-    groups = {
-        "": ["config"],
-        "scenario.": ["scenario/random", "scenario/sites", "scenario/file", "scenario/gains"],
-        "search.": ["search/paper"],
-    }
-    files = [
-        (prefix, yaml.safe_load((CONF_DIR / f"{name}.yaml").read_text("utf-8")))
-        for prefix in groups
-        for name in groups[prefix]
-    ]
-    return list(
-        dict.fromkeys(prefix + key for prefix, keys in files for key in keys if key not in ("defaults", "hydra"))
-    )
-
-
-def _keys_that_name_a_folder() -> list[str]:
-    """Hydra looks for sweeps in the current folder, and so takes each folder there for a group of configs."""
-    keys = (word.lstrip("+~").partition("=")[0] for word in sys.argv[1:] if "=" in word)
-    return [key for key in keys if key in _known_keys() and os.path.isdir(key)]
-
-
 def _plainly(error: BaseException) -> InputError:
-    if keys := _keys_that_name_a_folder():
-        return InputError(f"the folder ./{keys[0]} hides the key of that name from Hydra. Rename it, or run elsewhere.")
     text = str(error).strip().partition("Config search path")[0].strip()
     if found := re.match(r"Could not override '([^']*)'\.\s*To append", text):
         if found[1].startswith("options."):
             return InputError(f"An option needs a plus in front: +{found[1]}=...")
-        if found[1] in _known_keys():
+        if found[1] in known_keys():
             return InputError(
                 f"{found[1]} is not a key of this kind of scenario; see scenario=random, file, sites or gains."
             )
-        return unknown_key(found[1], _known_keys())
+        return unknown_key(found[1], known_keys())
     if isinstance(error, OmegaConfBaseException) and error.full_key:
         return InputError(f"{error.full_key}: {text.splitlines()[0]}")
     if isinstance(error, OverrideParseException):

@@ -9,7 +9,7 @@ from torch import Tensor
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.decisions import read_decisions
 from hasgpu.model import identity
-from hasgpu.model.constraints import exact_bounds, require_bounds, require_stations
+from hasgpu.model.constraints import exact_bounds, require_bounds, require_stations, warn_of_shares
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.search import methods
@@ -34,11 +34,19 @@ def _require_name(run: Run, name: str) -> None:
         raise InputError(f"NAME is {name}, which hasgpu or this run already uses. Choose another, such as my-{name}.")
 
 
+def _were_singles(values: Tensor) -> Tensor:
+    """JSON keeps no type. A single is written with the digits of its double, or with at most the nine that name it."""
+    unit = 10 ** (values.abs().log10().floor() - 8)
+    lost = torch.minimum((values - values.float()).abs(), (values - (values / unit).round() * unit).abs())
+    return lost <= _DIGITS_LOST * values.abs()
+
+
 def _at_the_bounds(scenario: Scenario, decision: Decision, pinned: float | None) -> Decision:
     """A value that is at its upper bound but for rounding is put there."""
 
     def snap(values: Tensor, high: Tensor | float) -> Tensor:
-        return torch.where((values - high).abs() <= _DIGITS_LOST * high, high, values)
+        is_as_a_single = _were_singles(values) & (values.float() == torch.as_tensor(high).float())
+        return torch.where(is_as_a_single | ((values - high).abs() <= _DIGITS_LOST * high), high, values)
 
     is_single = any(values.dtype == torch.float32 for values in vars(decision).values())
     decision = exact_bounds(scenario, decision) if is_single else decision._in_float64(scenario)
@@ -70,7 +78,9 @@ def _batch(run: Run, point: int, path: str) -> dict[str, Tensor]:
     scenario, pinned = all_drops(run, point), run.study.points[point].search.macro_band_share
     decision = read_decisions(path, scenario, pinned)
     with naming(path):
-        return batch_of(scenario, Solution(_checked(scenario, decision, pinned), {}))
+        decision = _checked(scenario, decision, pinned)
+    warn_of_shares(path, scenario, decision)
+    return batch_of(scenario, Solution(decision, {}))
 
 
 def add_decisions(run: Run, name: str, paths: list[str]) -> Run:

@@ -146,12 +146,11 @@ def _all_gains(path: str, variable: str | None, axes: tuple[str, ...]) -> arrays
     array = arrays.read_array(path, variable)
     with naming(path):
         array = gains.arranged(array, axes)
-    log.info(
-        "%s: %d drops of %d devices, with %d small cells beside the macro cell.",
-        path,
-        *array.shape[:2],
-        array.shape[2] - 1,
-    )
+    if len(axes) == 2:
+        log.info("%s: each row is a %s, and each column a %s.", path, *axes)
+    drops, devices, stations = array.shape
+    first = "%s: %d drops of %d devices. The first of the %d stations is the macro cell."
+    log.info(first, path, drops, devices, stations)
     return array
 
 

@@ -91,7 +91,7 @@ def test_an_equation_that_is_edited_is_used_and_two_jobs_fill_one_cache(own_cach
         shutil.copytree(ROOT / name, name)
     Path("script.py").write_text(SCRIPT)
     first, second = (process.communicate()[0].split() for process in [start("script"), start("script")])
-    assert first == second and len(entries(own_cache)) == 1
+    assert first == second and len(entries(own_cache)) == 2  # the kernel, and the test of the compiler
     equations = Path("hasgpu/model/fitness.py")
     edited = equations.read_text().replace("uplink_j=power_w *", "uplink_j=FACTOR * power_w *")
     equations.write_text(edited.replace("    upload_s = ", "    from constants import FACTOR\n\n    upload_s = "))

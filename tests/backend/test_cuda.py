@@ -168,8 +168,11 @@ def test_with_no_cpp_compiler_kernels_are_compared_with_eager_code(monkeypatch, 
         assert same(solved("cuda"), expected) and set(cuda.trust_in(GPU).checks.values()) == {"against eager code"}
     assert not caplog.text
     with standin.gpu(spoil=lambda text: text.replace("op::log1p(", "1.01f * op::log1p(")):
-        solved("cuda")
-    assert "differ from the CPU's in float64" in caplog.text
+        with pytest.raises(InputError, match="differ from the CPU's in float64.*the CPU has no compiler"):
+            solved("cuda")
+        monkeypatch.setattr(budget, "compiling_pays", lambda *_: True)
+        assert same(solved("cuda", compile="auto"), solved("cpu", compile=False))
+    assert "Going on with the CPU, eagerly for want of a compiler" in caplog.text
 
 
 def test_a_twentieth_of_the_values_wrong_does_not_pass_against_eager_code():

@@ -7,7 +7,9 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from helpers import command
 
+import hasgpu
 from hasgpu.backend.compiler.loops import linking, scalar
 
 LOOPS = """
@@ -55,3 +57,14 @@ def test_no_part_of_a_program_can_be_called_from_outside(monkeypatch):
     exported = [line for line in code.splitlines() if line.startswith("define") and " internal " not in line]
     assert exported
     assert all("program" in line for line in exported)
+
+
+@pytest.mark.slow
+def test_the_real_bound_has_the_same_bits_in_numbas_own_way(tmp_path):
+    Path("script.py").write_text(
+        "import numba\nnumba.version_info = numba.version_info._replace(short=(9, 9))\nimport hasgpu\n"
+        "from hasgpu.backend.compiler.loops import linking\nassert not linking.AS_A_PROGRAM\n"
+        "print(hasgpu.lower_bound(hasgpu.draw_scenarios(3, devices=9, deadline_s=[1, 2])).tolist())"
+    )
+    expected = hasgpu.lower_bound(hasgpu.draw_scenarios(3, devices=9, deadline_s=[1, 2])).tolist()
+    assert str(expected) in command("script", env={"HASGPU_CACHE_DIR": str(tmp_path / "cache")})

@@ -12,6 +12,7 @@ import torch
 from helpers import ROOT, SHORT, rows, run, same, uneven
 
 import hasgpu
+from hasgpu.backend import engines
 from hasgpu.backend.compiler import kernels
 from hasgpu.backend.compiler.cpu import compiler, kernel
 from hasgpu.backend.cpu_engine import CompiledForCpu
@@ -21,8 +22,8 @@ from hasgpu.search.settings import SearchSettings
 
 COMPILED = "compile=true", "scenario.tasks=1", "search.population=16"
 EVERYWHERE = {  # by Python's manual, on Linux, macOS and Windows
-    "os": "O_RDONLY O_WRONLY PathLike cpu_count devnull dup dup2 _exit environ fstat fsync get_exec_path"
-    " getpid listdir name open path utime",
+    "os": "O_RDONLY O_WRONLY PathLike chdir cpu_count devnull dup dup2 _exit environ fstat fsync get_exec_path"
+    " getcwd getpid listdir name open path strerror utime",
     "signal": "SIGINT SIGTERM signal strsignal",
 }
 NOT_EVERYWHERE = ["os.memfd_create", "os.sched_getaffinity", "os.getuid"]
@@ -129,14 +130,14 @@ def test_the_newest_compiler_that_works_is_taken(on_the_path, caplog):
     on_the_path("x86_64-conda-linux-gnu-g++", gcc(12))
     on_the_path("clang++-10", "#define __clang__ 1\\n#define __clang_major__ 10\\n")
     on_the_path("g++filt", gcc(99))
-    assert hasgpu.backend.system.engines.should_compile(True, True, torch.device("cpu"))
+    assert engines.should_compile(True, True, torch.device("cpu"))
     assert compiler.chosen().name == "g++ 12.5" and not caplog.text
 
 
 def test_an_old_compiler_is_named_once_with_the_way_to_another(on_the_path, caplog):
     on_the_path("g++", gcc(8))
     for _ in range(2):
-        assert hasgpu.backend.system.engines.should_compile("auto", True, torch.device("cpu"))
+        assert engines.should_compile("auto", True, torch.device("cpu"))
     assert caplog.text.count("Warning: g++ 8.5 is old") == 1 and "conda install" in caplog.text
 
 

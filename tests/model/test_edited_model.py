@@ -1,5 +1,6 @@
 """Editing the model is safe."""
 
+import dataclasses
 import json
 import re
 import shutil
@@ -8,12 +9,14 @@ from pathlib import Path
 import literal
 import pytest
 import torch
-from helpers import ROOT, SHORT, SMALL, command, contents, cost, rows, run, start, uneven
+from helpers import DATA, ROOT, SHORT, SMALL, command, contents, cost, rows, run, start, uneven
 
 import hasgpu
 from hasgpu import InputError
 from hasgpu.model import channel, fitness, identity, radio
 from hasgpu.model.probes import probes
+from hasgpu.model.scenario import PARAMETERS
+from hasgpu.search import methods
 from hasgpu.study.outputs import exports
 from hasgpu.study.store import folder
 
@@ -162,3 +165,60 @@ def test_every_warning_goes_through_one_function():
         path.name for path in ROOT.glob("hasgpu/**/*.py") if re.search(r"\.warning\(|warnings\.warn", path.read_text())
     ]
     assert users == ["messages.py"]
+
+
+def test_an_edit_of_how_an_added_parameter_is_drawn_is_noticed_in_older_runs_too(monkeypatch, without_figures):
+    run("scenario.latency_weight=[0.1,1]")
+    older = json.loads((DATA / "releases/84ca364/run.json").read_text())["model"]
+    assert identity.agree(identity.of_a_run(older), identity.loaded())
+    weight = PARAMETERS["latency_weight"]
+    edited = dataclasses.replace(weight, drawing=weight.drawing._replace(stream="another"))
+    monkeypatch.setitem(PARAMETERS, "latency_weight", edited)
+    assert not identity.agree(identity.of_a_run(older), identity.loaded())
+    with pytest.raises(InputError, match="another model: the drops"):
+        run("scenario.latency_weight=[0.1,1]", "drops=5")
+
+
+def with_a_better_single_antenna(monkeypatch):
+    def edited(alone, head_count, antennas, noma, shared=radio.shared):
+        if antennas is None and not noma:
+            return radio.Uplink(alone.band_hz / head_count.sqrt(), 4 * alone.snr_per_watt)
+        return shared(alone, head_count, antennas, noma)
+
+    monkeypatch.setattr(radio, "shared", edited)
+
+
+@pytest.mark.slow
+def test_the_bound_follows_an_edit_of_the_one_antenna_branch_which_can_then_be_recorded(monkeypatch, tmp_path):
+    monkeypatch.setattr(identity, "_RELEASED", tmp_path / "released.json")
+    with_a_better_single_antenna(monkeypatch)
+    identity.record()
+    assert json.loads(Path("released.json").read_text()) == identity.loaded()._asdict()
+
+
+@pytest.mark.parametrize("term", ["server_j", "local_j", "uplink_j", "penalty"])
+@pytest.mark.slow
+def test_a_model_under_which_the_bound_is_false_is_not_recorded(monkeypatch, tmp_path, term):
+    monkeypatch.setattr(identity, "_RELEASED", tmp_path / "released.json")
+    scale(monkeypatch, term, 0.9)
+    with pytest.raises(InputError, match="The bound is false under this model"):
+        identity.record()
+    assert not Path("released.json").exists()
+
+
+def test_an_option_is_refused_only_by_the_methods_that_do_not_cover_it(monkeypatch, without_figures, caplog):
+    fewer = methods.BOUND.covers - {"offloading=whole"}
+    for module in ("hasgpu.search.methods", "hasgpu.study.execution.runner"):
+        monkeypatch.setattr(f"{module}.BOUND", dataclasses.replace(methods.BOUND, covers=fewer))
+    monkeypatch.setitem(methods.SOLVERS, "structured", dataclasses.replace(methods.STRUCTURED, covers=fewer))
+    whole = hasgpu.draw_scenarios(devices=2, offloading="whole")
+    for refused in (lambda: hasgpu.lower_bound(whole), lambda: hasgpu.solve(whole, "structured")):
+        with pytest.raises(InputError, match="does not cover offloading=whole"):
+            refused()
+    sweep = "+sweep={scenario:{offloading:[partial,whole]}}"
+    with pytest.raises(InputError, match="structured does not cover offloading=whole"):
+        run(sweep, "solvers=[structured]")
+    assert not Path("run").exists()
+    table = rows(run(sweep, "lower_bound=true") / "results.csv")
+    assert {(row["offloading"], bool(row["lower_bound"])) for row in table} == {("partial", True), ("whole", False)}
+    assert "1 of 2 points have no lower bound" in caplog.text

@@ -34,18 +34,29 @@ def test_all_that_the_guide_promises_follows_from_its_edits():
     small = ["scenario.devices=4", "scenario.small_cells=2", "scenario.tasks=1", "drops=2", "compile=true"]
     small += [f"search.{key}={value}" for key, value in (SHORT | {"ga_iterations": 60}).items()]
     said = command("hasgpu.run", *shlex.split(arguments), *small, env={"HASGPU_SOURCE_DIR": "generated"})
-    assert said.count("Warning:") == 1 and "have been edited" in said and "energy plus tariff plus penalty" in said
+    assert (
+        said.count("Warning:") == 1
+        and "2 of 3 points have no lower bound" in said
+        and "energy plus tariff plus penalty" in said
+    )
     assert all(
         any("price_per_bit" in path.read_text() for path in Path("generated").glob(g)) for g in ("*.cpp", "*.cu")
     )
 
     table = rows("prices/results.csv")
-    assert len(table) == 24 and {row["lower_bound"] for row in table} == {""}
+    assert len(table) == 18 and all(bool(row["lower_bound"]) == (row["price_per_bit"] == "0") for row in table)
     assert Path("prices/figures/tariff_vs_price_per_bit.png").is_file()
     free, dear = ({row["solver"]: row for row in table if row["price_per_bit"] == q} for q in ("0", "1e-05"))
     assert {row["tariff"] for row in free.values()} == {"0"} and free["cm-1"]["energy_j"] == dear["cm-1"]["energy_j"]
-    for solver in ("has", "pso", "structured"):  # they keep some bits at home
+    for solver in ("has", "pso"):  # they keep some bits at home
         assert float(dear[solver]["tariff"]) < float(dear["cm-1"]["tariff"])
+
+    asked = "solvers=[structured]", "scenario.price_per_bit=1e-5", "lower_bound=false", "output_dir=covered", *small
+    assert "structured does not cover price_per_bit" in command("hasgpu.run", *asked, status=2)
+    records = Path("hasgpu/search/methods.py")
+    records.write_text(records.read_text().replace('frozenset({"', 'frozenset({"price_per_bit", "', 1))
+    command("hasgpu.run", *asked)
+    assert float(rows("covered/results.csv")[1]["fitness"]) > float(dear["cm-1"]["fitness"])
 
     number = table.index(dear["cm-1"])
     command("hasgpu.export", "prices", "--row", number, "--to", "row")

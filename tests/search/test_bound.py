@@ -1,6 +1,7 @@
 """The lower bound stays a proof."""
 
 import dataclasses
+import itertools
 
 import exhaustive
 import pytest
@@ -150,3 +151,17 @@ def test_the_search_goes_on_until_the_bound_is_tight(seed, proven):
     scenario = space.network(seed)
     found = cost(scenario, hasgpu.solve(scenario, "structured", compile=True).decision)
     assert proven * found < hasgpu.lower_bound(scenario) <= found
+
+
+def test_the_bound_is_below_a_decision_where_float32_rounds_the_penalty_up():
+    scenario, known = instance("hard/rounded-multiplier")
+    assert 0.9999 * known < hasgpu.lower_bound(scenario) <= known
+
+
+@pytest.mark.slow
+def test_no_multiplier_passes_its_limit_at_numbers_that_float32_cannot_hold():
+    scenario, _ = instance("hard/rounded-multiplier")
+    for penalty, weight in itertools.product([0.1, 0.3, 1.1, 8.1, 33.7, 1000.1], [0, 0.1, 0.7]):
+        same = torch.ones_like(scenario.deadline_s)
+        own = dataclasses.replace(scenario, penalty_per_s=penalty * same, latency_weight=weight * same)
+        assert hasgpu.lower_bound(own) <= cost(own, hasgpu.solve(own, "structured", compile=True).decision)

@@ -191,7 +191,12 @@ def test_too_small_a_population_is_refused():
 
 
 def test_the_sweep_has_every_baseline_and_yields_to_solvers():
-    assert set(study("+sweep=baselines").run.solvers) == {"has", "hgp", "structured", *STOCK}
+    assert set(study("+sweep=baselines").run.solvers) == {
+        "has",
+        "hgp",
+        "structured",
+        *[name for name, solver in SOLVERS.items() if solver.is_stock],
+    }
     assert study("+sweep=baselines", "solvers=[de,mine.method]").run.solvers == ["de", "mine.method"]
 
 

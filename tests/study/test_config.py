@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from helpers import command, study
+from helpers import command, rows, study
 
 from hasgpu import InputError
 from hasgpu.model.drops import DropSettings
@@ -102,6 +102,14 @@ def test_the_command_refuses_without_a_traceback_or_a_folder(arguments, message)
     assert not Path("outputs").exists()
 
 
-def test_a_folder_that_hides_a_key_is_named():
-    Path("drops").mkdir()
-    assert "the folder ./drops hides the key" in command("hasgpu.run", "drops=2", status=2)
+@pytest.mark.slow
+def test_the_users_folders_hide_no_key_and_the_users_sweep_comes_first(without_figures):
+    for folder in ("drops", "solvers", "seed", "options", "sweep", "scenario.devices"):
+        Path(folder).mkdir()
+    Path("solvers/mine.py").write_text("import hasgpu\ndef method(s, seed, n): return hasgpu.solve(s, 'cm').decision")
+    Path("sweep/tradeoff.yaml").write_text("scenario.tasks: [1, 2]")
+    Path("config.yaml").write_text("drops: 99")
+    keys = "solvers=[solvers.mine.method]", "+options.solvers.mine.method.n=1", "drops=2", "seed=1", "output_dir=run"
+    said = command("hasgpu.run", *keys, "+sweep=tradeoff", "scenario.devices=3", "lower_bound=false")
+    assert [(row["tasks"], row["devices"]) for row in rows("run/results.csv")] == [("1", "3")] * 2 + [("2", "3")] * 2
+    assert f"is {Path('sweep/tradeoff.yaml').resolve()}, which hides" in said

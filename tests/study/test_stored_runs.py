@@ -56,6 +56,20 @@ def test_a_folder_of_format_1_still_opens_whole(name):
         assert float(row["mean_latency_s"]) == pytest.approx(outcome.latency_s.mean().item(), rel=1e-14)
 
 
+def test_a_run_with_a_black_box_and_scored_decisions_opens_whole_and_resumes(monkeypatch, tmp_path, caplog):
+    stored = DATA / "releases/84ca364"
+    shutil.copytree(stored, "run")
+    publish_tables(folder.open_run("run"))
+    for name in ("results.csv", "summary.csv", "comparisons.csv", "ranking.csv"):
+        assert table("run", name) == table(stored, name)
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("kept.py").write_text(
+        "import hasgpu\n@hasgpu.black_box\ndef method(problem, seed, x): problem([x] * problem.dimension)\n"
+    )
+    keys = "solvers=[has,structured,kept.method]", "scenario.latency_weight=[0.1,1]", "+options.kept.method.x=0.75"
+    assert table(run(*keys, base=COMMAND)) == table(stored) and not caplog.text
+
+
 def test_repeating_the_command_changes_no_row(stored, caplog):
     batches = contents("run/batches")
     for _ in range(2):

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import IO, TypeVar
 
+import torch
+
 from hasgpu.backend.system import children
 from hasgpu.backend.system.children import Child, Ended, Parent
 
@@ -38,6 +40,12 @@ class _Forked:
 def can_fork() -> bool:
     """The system libraries of macOS do not survive it."""
     return sys.platform == "linux" and hasattr(os, "fork")
+
+
+def keep_torch_from_hanging() -> None:
+    """In any fork, as of a user's multiprocessing.Pool. It lacks torch's threads, and would wait for them for ever."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def _pipe() -> tuple[IO[bytes], IO[bytes]]:

@@ -7,7 +7,7 @@ from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.multipliers import Dual, best_dual
 from hasgpu.search.bound.routes import BRANCHED_TASKS, FREE, allowed
 from hasgpu.search.bound.spans import branch_on_count, branch_on_cycles, branch_on_route, open_span
-from hasgpu.search.bound.subproblem import ROUNDING, Conditions, Device, Usage, most_per_s, no_usage
+from hasgpu.search.bound.subproblem import ROUNDING, Conditions, Device, Usage, no_usage
 from hasgpu.search.bound.tuning import DEVICE, WORK
 from hasgpu.search.bound.uplink import hurrying_j
 from hasgpu.search.bound.ways import fit_into, most_local_gain, usage_of
@@ -105,7 +105,6 @@ def _partial_bound(
     open_span(root, device, 0, tasks, cheapest_j * device.all_cycles)
     known_per_s = start.deadline_multiplier
     root.deadline_multiplier = known_per_s if known_per_s > 0 else conditions.link.max_power_w / 10
-    root.deadline_multiplier = min(max(root.deadline_multiplier, device.latency_weight), most_per_s(device))
     root.routes = 0
     incumbent_j, best, count, costings = device.alone_j, start, 1, 0
     while True:

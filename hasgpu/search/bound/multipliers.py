@@ -7,7 +7,15 @@ from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.balance import balancing_multiplier
 from hasgpu.search.bound.concave import Tangent, crossing, inside, missing, narrowed
 from hasgpu.search.bound.splits import Split
-from hasgpu.search.bound.subproblem import ROUNDING, Conditions, Device, Point, at_the_deadline_j, most_per_s
+from hasgpu.search.bound.subproblem import (
+    ROUNDING,
+    Conditions,
+    Device,
+    Point,
+    at_the_deadline_j,
+    clipped_per_s,
+    most_per_s,
+)
 from hasgpu.search.bound.tuning import DEVICE
 from hasgpu.search.bound.uplink import Cut, Link, cut_at, cut_for
 from hasgpu.search.bound.ways import Totals, choose_ways, cost_ways, totals_of
@@ -106,7 +114,7 @@ def _meeting_the_deadline(device: Device, link: Link, cut: Cut, totals: Totals, 
     if totals.exposed_s > max(late_s, 0.0) and totals.excess_s > late_s:
         nats = cut.nats * totals.exposed_s / (totals.exposed_s - late_s)
         if nats < link.top_nats:
-            return min(max(cut_at(link, nats).per_s, device.latency_weight), most_per_s(device))
+            return clipped_per_s(device, cut_at(link, nats).per_s)
     if late_s > 0:
         return most_per_s(device)
     return max(totals.hidden_per_s / 2, 1e-4 * cut.per_s, device.latency_weight)
@@ -123,7 +131,7 @@ def best_dual(
     enough_j: float,
 ) -> Dual:
     """At this X, from this deadline multiplier. A value above `enough_j` is sought less closely."""
-    link = conditions.link
+    link, per_s = conditions.link, clipped_per_s(device, per_s)
     rising, falling, rising_forwarders, falling_forwarders = missing(), missing(), 0, 0
     best_j, best_cut, best_multiplier, relief_s = -math.inf, cut_for(link, per_s), 0.0, 0.0
     cut, primal_j, reachable_j, costings, is_costed = best_cut, math.inf, math.inf, 0, False
@@ -146,6 +154,7 @@ def best_dual(
             break
         if top_j == top_j and not 1.01 * rising.at < proposal < 0.99 * falling.at:
             proposal = _next(rising, falling)
+        proposal = clipped_per_s(device, proposal)
         if proposal == per_s:
             break
         per_s, cut = proposal, cut_for(link, proposal)

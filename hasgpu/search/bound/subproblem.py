@@ -39,6 +39,12 @@ def most_per_s(device: Any) -> float:
 
 
 @inlined
+def clipped_per_s(device: Device, per_s: float) -> float:
+    """The proof needs a deadline multiplier in this range. One that was kept in float32 may have left it."""
+    return min(max(per_s, device.latency_weight), most_per_s(device))
+
+
+@inlined
 def at_the_deadline_j(device: Device, per_s: float) -> float:
     """What this multiplier charges for the seconds up to the deadline beyond their weight, and so gives back."""
     return (per_s - device.latency_weight) * device.deadline_s if per_s > device.latency_weight else 0.0

@@ -1,20 +1,23 @@
 """Runs a user's `method(problem, seed)` on each drop."""
 
 import contextlib
+import functools
 import random
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hasgpu import console
 from hasgpu.backend import streams
 from hasgpu.errors import InputError, naming
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
-from hasgpu.search.flat.budgeted import Budgeted, EvaluationsSpent
+from hasgpu.search.flat.budgeted import Budgeted
+from hasgpu.search.flat.ending import EvaluationsSpent
 from hasgpu.search.history import EVALUATIONS, EVALUATIONS_MADE
 from hasgpu.search.plugins import OwnSolver, blaming_the_solver
 from hasgpu.search.settings import SearchSettings
@@ -28,15 +31,30 @@ def seed_of(seed: int, drop: Tensor) -> int:
     return int(streams.bits(streams.make_key(seed, "black box", drop), 0, 0)) >> 1
 
 
+@functools.cache
+def _numbas_seeder() -> Callable[[int], None]:
+    """Compiled code has generators of its own, which only compiled code can seed."""
+    import numba
+
+    def seeder(seed: int) -> None:
+        random.seed(seed)
+        np.random.seed(seed)
+
+    compiled: Callable[[int], None] = numba.njit(seeder)
+    return compiled
+
+
 @contextlib.contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """The global generators of Python, NumPy and torch."""
+    """The global generators of Python, NumPy and torch, which are restored, and Numba's, which cannot be."""
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with _generators, torch.random.fork_rng(gpus):
         python, numpy = random.getstate(), np.random.get_state(legacy=False)
         random.seed(seed)
         np.random.seed(seed)
         torch.manual_seed(seed)
+        if "numba" in sys.modules:
+            _numbas_seeder()(seed)
         try:
             yield
         finally:
@@ -45,16 +63,18 @@ def _seeded(seed: int) -> Iterator[None]:
 
 
 def _call(solver: OwnSolver, problem: Budgeted, seed: int) -> None:
-    tracer = sys.gettrace()
+    ending = problem._ending
     with _seeded(seed), blaming_the_solver():
         try:
-            solver.call(problem, seed)
-        except (EvaluationsSpent, Exception):  # a library may wrap the end in an error of its own
-            if not problem.has_ended_the_call:
+            try:
+                solver.call(problem, seed)
+            finally:
+                ending.close()
+        except (EvaluationsSpent, SystemExit, Exception):  # a library may wrap the end in an error of its own
+            if not ending.has_begun:
                 raise
-        finally:
-            if problem.has_ended_the_call:
-                sys.settrace(tracer)
+            ending.close()  # the interrupt may have met the first
+    console.raise_if_stopped()
     if problem.best_x is None:
         raise InputError("it has evaluated no point. Its answer is the best x that it gives to problem(x).")
 

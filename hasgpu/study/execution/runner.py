@@ -73,8 +73,10 @@ def _lead(run: Run, plan: Plan, ranks: Ranks, torch_device: torch.device, report
                 _work(pool, ranks, reporter.keep_curves_current)
             ranks.wait_for_all()
         attempt["ran"] = "; ".join(ranks.notes("ran"))
-        attempt["warnings"] = list(dict.fromkeys(attempt["warnings"] + ranks.notes("warnings")))
+        attempt["warnings"] += ranks.notes("warnings")
     finally:
+        resuming.forget_written_files(run)  # its warnings reach the attempt's
+        attempt["warnings"] = list(dict.fromkeys(attempt["warnings"]))
         compile_s = max((desk.pulse.compile_s for desk in progress.desks), default=0)
         timings = {"solving": time.perf_counter() - start, "compiling": compile_s, **progress.seconds}
         attempt["seconds"] = {name: round(value, 2) for name, value in timings.items()}

@@ -17,7 +17,7 @@ from hasgpu.search import baselines, methods, plugins
 from hasgpu.search.flat import problem
 from hasgpu.study.execution import jobs
 from hasgpu.study.execution.progress import Pulse
-from hasgpu.study.store import folder
+from hasgpu.study.store import folder, following
 from hasgpu.study.store.batches import Job
 from hasgpu.study.store.folder import Run
 
@@ -62,9 +62,16 @@ def _work(run: Run, parent: Parent) -> None:
             parent.answer(Pulse(share[0], compiling.seconds - earlier_s, compiling.what))
             time.sleep(_PULSE_S)
 
+    @functools.cache
+    def is_the_parents(solver: str) -> bool:
+        """Its file may have been edited since the parent imported it, or it may draw its state at random."""
+        function, parts = plugins.load(solver), run.solver_parts[solver]
+        found, certain = following.digests(function), (following.CODE, following.ARGUMENTS)
+        return all(found.get(part) == parts.get(part) for part in certain)
+
     def attempt(job: Job) -> bool:
         try:
-            if job.solver in run.solver_code and plugins.fingerprint(job.solver) != run.solver_code[job.solver]:
+            if job.solver in run.solver_code and not is_the_parents(job.solver):
                 return False
             worker.do(job)
         except Exception:  # the parent meets the same error, if it is the job's own

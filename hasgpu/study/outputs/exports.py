@@ -18,8 +18,8 @@ from hasgpu.model.scenario import Scenario
 from hasgpu.reports import ranking, tables
 from hasgpu.reports.statistics import compare, summarise
 from hasgpu.search import budget
-from hasgpu.study.store.folder import Run
 from hasgpu.study.outputs.stored import StoredResults
+from hasgpu.study.store.folder import Run
 
 
 def _locate(results: StoredResults, number: int) -> tuple[int, dict[str, str]]:
@@ -100,10 +100,11 @@ def export_mat(run: Run, target: Path) -> list[Path]:
         frames += [rows.assign(point=point + 1) for rows in tables.result_rows(results, point)]
     if not frames:
         raise InputError(f"{run.path} has no finished batch yet.")
+    table = pd.concat(frames)
     columns = {
-        str(name): values.to_numpy(float)
+        name: values.to_numpy(float)
         if pd.api.types.is_numeric_dtype(values)
         else matlab.cells(list(map(tables.text, values)))
-        for name, values in pd.concat(frames).items()
+        for name, (_, values) in zip(matlab.field_names(list(map(str, table))), table.items(), strict=True)
     }
     return [matlab.save(target / "results.mat", columns), *written]

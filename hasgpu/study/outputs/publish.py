@@ -16,8 +16,8 @@ from hasgpu.reports import board, ranking, tables
 from hasgpu.reports.board import Picture
 from hasgpu.reports.progress import Progress, Status
 from hasgpu.reports.statistics import compare, summarise
-from hasgpu.study.store.folder import TABLES, Run
 from hasgpu.study.outputs.stored import StoredResults
+from hasgpu.study.store.folder import TABLES, Run
 
 log = logging.getLogger(__name__)
 
@@ -87,11 +87,11 @@ class Publisher:
         return []
 
     def write_curves(self, since: float) -> None:
-        """To TensorBoard, for each solver that has stored a batch since that time."""
+        """To TensorBoard, for each point that has stored a batch since that time."""
         run, results = self._run, StoredResults(self._run)
         for point in range(len(run.sources)):
-            changed = [solver for solver in run.solvers_at(point) if run.batches.changed_since(point, solver, since)]
-            self._write_board(results, point, changed)
+            if any(run.batches.changed_since(point, solver, since) for solver in run.solvers_at(point)):
+                self._write_board(results, point, results.common(point).solvers)
 
     def _painting(self, subject: str, drawings: list[Any]) -> dict[_Name, _Piece]:
         paint = functools.partial(self._figures.paint, self._run.path / "figures")

@@ -1,6 +1,7 @@
 """A run's folder, seen as the results that reports read."""
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from hasgpu import messages
 from hasgpu.errors import InputError
 from hasgpu.messages import warn
 from hasgpu.model import identity
 from hasgpu.model.decision import Decision
+from hasgpu.model.fitness import ADDED_TERMS
 from hasgpu.model.outcome import Outcome, by_device, costs_of, outcome_of
 from hasgpu.model.scenario import NOMA, WHOLE, Scenario
 from hasgpu.reports.results import (
@@ -46,7 +49,7 @@ def _column_names(sweep: dict[str, list[Any]]) -> dict[str, str]:
         names[_PIN] = "pinned_band_share"
     for key in (key for key in sweep if key.startswith(options.GROUP)):
         is_shared = [other.rpartition(".")[2] for other in sweep].count(names[key]) > 1
-        if is_shared or is_a_column(names[key]):
+        if is_shared or is_a_column(names[key]) or names[key] in ADDED_TERMS:
             names[key] = key.removeprefix(f"{options.GROUP}.")
     return names
 
@@ -56,6 +59,7 @@ class StoredResults(Results):
         self.run, study = run, run.study
         names = _column_names(study.sweep)
         self.axes = list(names.values())
+        self.option_axes = [name for key, name in names.items() if key.startswith(options.GROUP)]
         self.points = [
             {"devices": source.size.devices, "max_power_dbm": source.max_power_dbm}
             | {names[key]: value for key, value in point.axes.items()}
@@ -142,7 +146,10 @@ class StoredResults(Results):
     @property
     def warnings(self) -> list[str]:
         stored = [str(text) for attempt in self.attempts for text in attempt.get("warnings") or ()]
-        return list(dict.fromkeys(filter(None, [self._refutation, *stored])))
+        with messages.collecting() as of_damage:  # a run computes its own solvers' batches again
+            for point, solver in itertools.product(range(len(self.points)), self.scored):
+                list(self.run.batches.read(point, solver))
+        return list(dict.fromkeys(filter(None, [self._refutation, *stored, *of_damage])))
 
     def _read_bounds(self, point: int) -> Array:
         return self._column(point, BOUND, BOUND) if self.has_bound else np.full(self.drops, np.nan)

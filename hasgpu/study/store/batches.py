@@ -1,6 +1,7 @@
 """The finished batches of a run: batches/<point>/<method>/<start>-<stop>.safetensors."""
 
 import itertools
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,11 +9,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from hasgpu.files import tensors
+from hasgpu.files import storage, tensors
 from hasgpu.messages import warn
 from hasgpu.search import methods
 
+log = logging.getLogger(__name__)
+
 BOUND = methods.BOUND.name  # of the bound's jobs and column, at any effort
+_SCORED = "@scored"
 TERM = "term."  # before the name of an added term of the cost. A batch in which one is 0 does not hold it
 
 
@@ -27,7 +31,7 @@ class Job(NamedTuple):
 
 def scored_folder(number: int) -> str:
     """No solver has such a name."""
-    return f"@scored{number}"
+    return f"{_SCORED}{number}"
 
 
 class Batches:
@@ -47,6 +51,20 @@ class Batches:
     def any_of(self, solver: str) -> bool:
         return any(self.root.glob(f"*/{self._renamed.get(solver, solver)}/*.safetensors"))
 
+    def set_aside(self, solver: str) -> None:
+        """They go to set-aside/<number>/, which nothing reads."""
+        folders = list(self.root.glob(f"*/{self._renamed.get(solver, solver)}"))
+        home = self.root.with_name("set-aside")
+        target = next(path for number in itertools.count(1) if not (path := home / str(number)).exists())
+        try:
+            for folder in folders:
+                (target / folder.parent.name).mkdir(parents=True, exist_ok=True)
+                folder.rename(target / folder.relative_to(self.root))
+        except OSError as error:
+            raise storage.unwritable(target, error) from None
+        if folders:
+            log.info("%s is computed again. Its old batches are kept in %s.", solver, target)
+
     def unused_number(self) -> int:
         """For the folder of decisions that are scored."""
         return next(number for number in itertools.count(1) if not self.any_of(scored_folder(number)))
@@ -54,6 +72,12 @@ class Batches:
     def changed_since(self, point: int, solver: str, moment: float) -> bool:
         folder = self._folder(point, solver)
         return folder.is_dir() and folder.stat().st_mtime >= moment
+
+    def _warn_of_damage(self, job: Job) -> None:
+        is_scored = self._folder(job.point, job.solver).name.startswith(_SCORED)
+        remedy = "Give its decisions to hasgpu.score again" if is_scored else "Repeat the run's command"
+        said = f"{self._path(job)} is damaged, so {job.solver} lacks drops {job.start} to {job.stop - 1}. {remedy}."
+        warn(said, once=True, bears_on_numbers=True)
 
     def read(self, point: int, solver: str, discard_damaged: bool = False) -> Iterator[tuple[Job, dict[str, Tensor]]]:
         """The sound batches, in the order of their drops, with no drop twice."""
@@ -69,6 +93,8 @@ class Batches:
                 if discard_damaged:
                     warn(f"{self._path(job)} is damaged, and its drops will be computed again.")
                     self._path(job).unlink(missing_ok=True)
+                else:
+                    self._warn_of_damage(job)
                 continue
             skip = max(reached - start, 0)
             yield (

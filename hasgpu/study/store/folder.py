@@ -13,19 +13,22 @@ import yaml
 from hasgpu.backend.system import locks
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files import documents, storage, tensors
+from hasgpu.messages import warn
 from hasgpu.model import identity
 from hasgpu.model.identity import Identity
 from hasgpu.search import budget, methods, plugins
 from hasgpu.search.method import EVERY_OPTION, Method
+from hasgpu.study import options
 from hasgpu.study.config import SOLVER_NAME, Study, stored_study
 from hasgpu.study.sources import Source, source_of
+from hasgpu.study.store import following
 from hasgpu.study.store.batches import BOUND, Batches, Job, scored_folder
 
 FORMAT = "hasgpu-run/1"
 MANIFEST = "run.json"
 TABLES = ("results.csv", "summary.csv", "summary.tex", "comparisons.csv", "ranking.csv", "ranking.tex")
 _LOCK = ".lock"
-RECORD = ("device_type", "compiled", "solver_code", "attempts", "methods", "scored")
+RECORD = ("device_type", "compiled", "solver_code", "attempts", "methods", "scored", "solver_parts")
 
 
 @dataclasses.dataclass
@@ -35,10 +38,11 @@ class Run:
     sources: list[Source]
     device_type: str
     compiled: bool
-    solver_code: dict[str, str]  # a fingerprint of each solver that a user wrote
+    solver_code: dict[str, str]  # a digest of the text of each solver that a user wrote
     attempts: list[dict[str, Any]]  # for each start: the command, versions, hardware and timings
     methods: dict[str, int]  # the version of each solver and of the bound; 1 if it is not there
     scored: dict[str, int]  # the solvers whose decisions were made elsewhere, each with the number of its folder
+    solver_parts: dict[str, dict[str, str]]  # of each solver that a user wrote: see following.py
     model: Identity
 
     @property
@@ -107,7 +111,7 @@ def _are_numbers(checksums: object) -> bool:
 def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {MANIFEST}.")
-    in_older_runs = {"methods": {}, "scored": {}, "model": identity.released()._asdict()}
+    in_older_runs = {"methods": {}, "scored": {}, "solver_parts": {}, "model": identity.released()._asdict()}
     manifest: dict[str, Any] = in_older_runs | documents.read_document(folder / MANIFEST, FORMAT)
     kinds = {
         "config": dict,
@@ -118,6 +122,7 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
         "attempts": list,
         "methods": dict,
         "scored": dict,
+        "solver_parts": dict,
         "model": dict,
     }
     with naming(f"{folder / MANIFEST} is damaged"):
@@ -129,6 +134,7 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], Study]:
         sound &= all(isinstance(attempt, dict) for attempt in manifest["attempts"])
         sound &= all(type(version) is int for version in manifest["methods"].values())
         sound &= all(SOLVER_NAME.accepts(name) and type(number) is int for name, number in manifest["scored"].items())
+        sound &= all(isinstance(parts, dict) for parts in manifest["solver_parts"].values())
         sound &= set(manifest["model"]) == set(Identity._fields) and all(map(_are_numbers, manifest["model"].values()))
         if not sound or len(manifest["inputs"]) != len(study.points):
             raise InputError(
@@ -149,7 +155,9 @@ def open_run(path: storage.PathLike) -> Run:
     sources = [
         source_of(p.scenario, inputs.get(d) or {}) for p, d in zip(study.points, manifest["inputs"], strict=True)
     ]
-    return Run(folder, study, sources, **{name: manifest[name] for name in RECORD}, model=Identity(**manifest["model"]))
+    return Run(
+        folder, study, sources, **{name: manifest[name] for name in RECORD}, model=identity.of_a_run(manifest["model"])
+    )
 
 
 @contextlib.contextmanager
@@ -182,14 +190,26 @@ def stored_compile_mode(folder: Path) -> bool | None:
     return bool(read_manifest(folder)[0]["compiled"]) if (folder / MANIFEST).exists() else None
 
 
+def _parts_of(name: str, function: Callable[..., Any], study: Study) -> dict[str, str]:
+    parts, lost = following.follow(function, (options.of_solver(point.options, name) for point in study.points))
+    if lost:
+        warn(
+            f"{name} has {' and '.join(lost)}, in which a change would go unnoticed when this run is resumed or"
+            f" extended. After such a change, add 'recompute=[{name}]'."
+        )
+    return parts
+
+
 def new_run(
     path: Path, study: Study, sources: list[Source], device_type: str, compiled: bool, attempt: dict[str, Any]
 ) -> Run:
-    code = {name: plugins.fingerprint(name) for name in study.run.solvers if plugins.is_plugin(name)}
+    own = {name: plugins.load(name) for name in study.run.solvers if plugins.is_plugin(name)}
+    code = {name: following.own_text(function) for name, function in own.items()}
+    parts = {name: _parts_of(name, function, study) for name, function in own.items()}
     versions = {name: study.points[0].solver(name).version for name in study.run.solvers}
     if study.run.lower_bound:
         versions[BOUND] = methods.BOUND.version
-    return Run(path, study, sources, device_type, compiled, code, [attempt], versions, {}, identity.loaded())
+    return Run(path, study, sources, device_type, compiled, code, [attempt], versions, {}, parts, identity.loaded())
 
 
 def remove_partial_files(folder: Path) -> None:
