@@ -92,7 +92,6 @@ def _end_in_spite_of_threads(status: int) -> None:
         return [each.name for each in others if not each.daemon]
 
     def watch() -> None:
-        threading.main_thread().join()
         time.sleep(_THREADS_PATIENCE_S)
         if names := left():
             with contextlib.suppress(OSError, ValueError):

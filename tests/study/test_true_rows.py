@@ -130,6 +130,13 @@ def test_a_checkpoint_that_an_option_names_is_followed_and_a_log_is_not(named, w
     assert "the file log.txt of mine.solver has changed" in caplog.text  # as it was there this time
 
 
+def test_another_function_in_a_solvers_file_may_change(write, caplog):
+    for drops in (1, 2):
+        write(f"def solver(scenario, seed): return __file__ and at(scenario, 0.5)\ndef other(): return {drops}")
+        run("solvers=[mine.solver]", f"drops={drops}")
+    assert len(rows("run/results.csv")) == 2 and not caplog.text
+
+
 def test_what_cannot_be_followed_for_certain_is_a_warning(write, caplog):
     write("import random\nsolver = functools.partial(lambda s, seed, rng: at(s, 0.5), rng=random.Random(1))")
     run("solvers=[mine.solver]", "output_dir=opaque")

@@ -22,7 +22,7 @@ from hasgpu.backend import fingerprint
 CODE, ARGUMENTS, GLOBALS, FILE = "the code", "the state or arguments", "a global value", "the file "
 NO_SOURCE = "no source"
 
-_MOST_FILES = 100  # in a folder that an option names
+_MOST_FILES = 100  # that a solver names, or in a folder that it names
 _PLAIN = (bool, int, float, complex, bytes, type(None), range, slice, torch.dtype, torch.device, np.dtype)
 _looked_at: dict[int, "_Walk"] = {}  # by the id of a solver, which the walk keeps alive
 
@@ -107,7 +107,9 @@ class _Walk:
         note = self.notes[part].append
         if isinstance(value, str | Path):
             note(repr(str(value)))
-            return self.paths.append(str(value))
+            if part == ARGUMENTS or (os.path.isfile(value) and not str(value).endswith(".py")):
+                self.paths.append(str(value))  # a global folder, or __file__, says only where the solver lies
+            return None
         if isinstance(value, _PLAIN):
             return note(repr(value))
         if id(value) in self._seen:
@@ -166,7 +168,7 @@ def file_digest(name: str) -> str | None:
         if not files or len(files) > _MOST_FILES:
             return None
         digests = []
-        for each in sorted(filter(Path.is_file, files)):
+        for each in sorted(each for each in files if each.is_file() and each.suffix != ".pyc"):
             with each.open("rb") as file:
                 digests.append([each.relative_to(path).as_posix(), hashlib.file_digest(file, "sha256").hexdigest()])
         return _short(json.dumps(digests).encode())
@@ -200,7 +202,10 @@ def follow(function: Callable[..., Any], options: Iterable[Any]) -> Followed:
     own, given = _first_look(function), _Walk(function)
     given.visit(list(options), ARGUMENTS)
     parts, lost = digests(function), list(own.lost)
-    for name in filter(_is_an_input, dict.fromkeys(own.paths + given.paths)):
+    names = list(filter(_is_an_input, dict.fromkeys(given.paths + own.paths)))
+    if len(names) > _MOST_FILES:
+        lost.append(f"more than {_MOST_FILES} files")
+    for name in names[:_MOST_FILES]:
         if digest := file_digest(name):
             parts[FILE + name] = digest
         elif os.path.isdir(name) and os.listdir(name):
