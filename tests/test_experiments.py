@@ -10,6 +10,7 @@ from experiments.benchmark import peers
 from experiments.gpu_check import searches, standin
 from experiments.verdicts import Contrast, about_equal, verdict
 from hasgpu import draw_scenarios, evaluate, solve
+from hasgpu.backend.engine import Engine
 from hasgpu.model.network import to_network
 
 BASE = 10 + np.sin(np.arange(40))
@@ -58,6 +59,23 @@ def test_the_peers_minimise_our_cost():
     assert cost.flatten().tolist() == pytest.approx(
         (-evaluate(scenario, solve(scenario, "cm").decision).fitness).tolist(), rel=1e-4
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("peer", "options"),
+    [("evosax", {}), ("evox", {"inlined": True}), ("evox", {"inlined": False}), ("evotorch", {}), ("pymoo", {})],
+)
+def test_every_peer_improves_on_its_first_population(peer, options, monkeypatch):
+    pytest.importorskip(peer, reason="make benchmark installs it")
+    if peer == "evox":
+        monkeypatch.setattr("evox.core.compile", lambda step, **_: step)  # which takes over a minute
+    torch.manual_seed(0)
+    scenario = draw_scenarios(2, devices=5, small_cells=2)
+    search = getattr(peers, peer)(scenario, 16, Engine(CPU), **options)
+    first, last = search(2 * 16), search(200 * 16)
+    assert last.shape == (2,)
+    assert (last < first).all()
 
 
 @pytest.mark.parametrize("at_stations", ["_by_scatter", "_by_pairs"])

@@ -53,6 +53,7 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
     from evox.workflows import StdWorkflow
 
     network = to_network(scenario, torch.float32, engine.hardware)
+    by_drop = [name for name, values in network._asdict().items() if isinstance(values, Tensor)]
     bound = functools.partial(engine.call, cost, network)
 
     @torch.library.custom_op("benchmark::cost", mutates_args=())
@@ -65,15 +66,14 @@ def evox(scenario: Scenario, population: int, engine: Engine, inlined: bool) -> 
     class Offloading(Problem):
         def __init__(self, drop: int) -> None:
             super().__init__()
-            for name, values in network._asdict().items() if inlined else ():
-                setattr(self, name, None if values is None else Mutable(values[drop : drop + 1]))
+            for name in by_drop if inlined else ():
+                setattr(self, name, Mutable(getattr(network, name)[drop : drop + 1]))
 
         def evaluate(self, vectors: Tensor) -> Tensor:
             if not inlined:
                 return kernel(vectors)
-            return cost(
-                Network(*[getattr(self, name) for name in Network._fields]), lay_out(vectors[None], scenario)
-            ).flatten()
+            own = Network(*[getattr(self if name in by_drop else network, name) for name in Network._fields])
+            return cost(own, lay_out(vectors[None], scenario)).flatten()
 
     def workflow(drop: int) -> torch.nn.Module:
         low = torch.zeros(_length(scenario), device=engine.hardware)
