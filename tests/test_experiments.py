@@ -1,4 +1,5 @@
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from helpers import CPU, uneven
 from experiments import gpu_bits, gpu_report, paper
 from experiments.benchmark import peers
 from experiments.gpu_check import searches, standin
+from experiments.gpu_check.memory import CardMemory
 from experiments.verdicts import Contrast, about_equal, verdict
 from hasgpu import draw_scenarios, evaluate, solve
 from hasgpu.backend.engine import Engine
@@ -89,6 +91,20 @@ def test_the_cost_in_jax_is_ours(at_stations):
     found = [float(in_jax.cost(network, each, getattr(in_jax, at_stations))) for each in x[0].numpy()]
     ours = peers.cost(to_network(scenario, torch.float32, CPU), peers.lay_out(x, scenario))
     assert found == pytest.approx(ours.flatten().tolist(), rel=1e-4)
+
+
+def test_the_stand_ins_memory_lives_as_long_as_any_view_of_it_in_any_thread():
+    def view_of_new_memory(_):
+        with memory:
+            return torch.empty((1000,), device="cuda")[3:]
+
+    memory = CardMemory()
+    with ThreadPoolExecutor(4) as threads:
+        for view in threads.map(view_of_new_memory, range(500)):
+            assert any(view.data_ptr() in addresses for addresses in memory.allocations())
+    del view
+    assert memory.guards_are_whole()
+    assert memory.allocations() == []
 
 
 def test_the_gpu_report_keeps_what_a_step_has_said_and_goes_on_after_a_hang_or_a_failure():

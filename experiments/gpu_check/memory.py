@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
 from hasgpu.backend import layout
@@ -49,7 +50,9 @@ class CardMemory(TorchFunctionMode):
         self.after_a_wait: Callable[[], None] = lambda: None
         self.is_lost = False  # as after an illegal address
         self._thread, self._pinned = threading.local(), weakref.WeakValueDictionary[int, Tensor]()
-        self._storages: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # on the card, by id
+        # On the card. Python's own weak references can hand out a storage that another thread is freeing.
+        self._addresses: dict[StorageWeakRef, range] = {}
+        self._listing = threading.Lock()
         self._guards: list[Any] = []  # as NumPy arrays, whose operations are no launches
 
     @contextlib.contextmanager
@@ -62,15 +65,18 @@ class CardMemory(TorchFunctionMode):
             self._thread.is_paused = False
 
     def _adopt(self, values: Tensor) -> None:
-        self._storages[id(values.untyped_storage())] = values.untyped_storage()
+        storage = values.untyped_storage()
+        with self._listing:
+            self._addresses[StorageWeakRef(storage)] = range(storage.data_ptr(), storage.data_ptr() + storage.nbytes())
 
     def _is_on_the_card(self, values: Tensor) -> bool:
-        return id(values.untyped_storage()) in self._storages
+        return StorageWeakRef(values.untyped_storage()) in self._addresses
 
     def allocations(self) -> list[range]:
         """The addresses of each that is alive."""
-        alive = [each for reference in self._storages.valuerefs() if (each := reference()) is not None]
-        return [range(each.data_ptr(), each.data_ptr() + each.nbytes()) for each in alive]
+        with self._listing:
+            self._addresses = {storage: span for storage, span in self._addresses.items() if not storage.expired()}
+            return list(self._addresses.values())
 
     def guards_are_whole(self) -> bool:
         """Around all that torch.empty has given out since the last call."""
