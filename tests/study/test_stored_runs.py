@@ -5,7 +5,9 @@ import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
+import scipy
 from helpers import DATA, contents, rows, run
 
 import hasgpu
@@ -60,8 +62,13 @@ def test_a_run_with_a_black_box_and_scored_decisions_opens_whole_and_resumes(mon
     stored = DATA / "releases/84ca364"
     shutil.copytree(stored, "run")
     publish_tables(folder.open_run("run"))
-    for name in ("results.csv", "summary.csv", "comparisons.csv", "ranking.csv"):
-        assert table("run", name) == table(stored, name)
+    assert table("run") == table(stored)
+    has_its_scipy = folder.open_run(stored).attempts[0]["versions"]["scipy"] == scipy.__version__
+    for name in ("summary.csv", "comparisons.csv", "ranking.csv"):
+        if has_its_scipy:
+            assert table("run", name) == table(stored, name)
+        else:  # the t quantile of SciPy 1.15 is off in its eleventh digit
+            pd.testing.assert_frame_equal(pd.read_csv(Path("run", name)), pd.read_csv(stored / name), rtol=1e-9, atol=0)
     monkeypatch.syspath_prepend(tmp_path)
     Path("kept.py").write_text(
         "import hasgpu\n@hasgpu.black_box\ndef method(problem, seed, x): problem([x] * problem.dimension)\n"
