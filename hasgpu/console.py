@@ -15,7 +15,7 @@ import warnings
 from collections.abc import Iterator
 
 from hasgpu.errors import InputError
-from hasgpu.messages import WARNING
+from hasgpu.messages import WARNING, loggers
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _THREADS_PATIENCE_S = 3.0
@@ -64,9 +64,8 @@ def show_messages() -> None:
     log = logging.getLogger("hasgpu")
     log.handlers, log.propagate = [logging.StreamHandler(sys.stderr)], False
     log.handlers[0].addFilter(_noted)
-    for name, each in logging.root.manager.loggerDict.items():  # a launcher's own setup of logging turns them off
-        if name.partition(".")[0] == "hasgpu" and isinstance(each, logging.Logger):
-            each.disabled = False
+    for each in loggers():  # a launcher's own setup of logging turns them off
+        each.disabled = False
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     for name in _TALKATIVE:
         logging.getLogger(name).setLevel(logging.WARNING)

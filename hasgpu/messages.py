@@ -11,6 +11,12 @@ _said: set[str] = set()
 _collections: list[list[str]] = []
 
 
+def loggers() -> list[logging.Logger]:
+    """All of hasgpu's that exist by now."""
+    named = list(logging.root.manager.loggerDict.items())
+    return [each for name, each in named if name.partition(".")[0] == "hasgpu" and isinstance(each, logging.Logger)]
+
+
 def _is_new(message: str) -> bool:
     new = message not in _said
     _said.add(message)

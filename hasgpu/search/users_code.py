@@ -2,20 +2,14 @@
 
 import contextlib
 import importlib
-import logging
 import os
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from hasgpu import console
+from hasgpu import console, messages
 
 _moves: dict[str, tuple[str, str]] = {}  # by module: the folder that it was imported in, and the one that it went to
-
-
-def _our_loggers() -> list[logging.Logger]:
-    named = list(logging.root.manager.loggerDict.items())
-    return [each for name, each in named if name.partition(".")[0] == "hasgpu" and isinstance(each, logging.Logger)]
 
 
 def _current_folder() -> str:
@@ -29,7 +23,7 @@ def _current_folder() -> str:
 @contextlib.contextmanager
 def _kept_apart() -> Iterator[str]:
     """Gives the current folder. logging.config turns off all the loggers that it does not name."""
-    folder, enabled = _current_folder(), [each for each in _our_loggers() if not each.disabled]
+    folder, enabled = _current_folder(), [each for each in messages.loggers() if not each.disabled]
     try:
         yield folder
     finally:
