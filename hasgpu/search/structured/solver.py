@@ -13,43 +13,25 @@ from hasgpu.backend import streams
 from hasgpu.backend.eager import some_drops, with_drops
 from hasgpu.backend.engine import CPU, Engine
 from hasgpu.backend.layout import (
-    INDIVIDUAL,
     IOT_DEVICE,
-    TASK,
-    at_least,
     map_tensors,
-    mean,
     over_tasks,
-    positions,
     repeat_individual,
-    take,
     total,
 )
 from hasgpu.model import fitness as model
-from hasgpu.model import radio
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import Network, to_genes, to_network
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.history import metrics
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.structured import candidates, operators, plans, promise, trials
+from hasgpu.search.structured import candidates, operators, passes, plans, promise
 from hasgpu.search.structured.finish import finish
 from hasgpu.search.structured.operators import Search
-from hasgpu.search.structured.plans import Constants, Plan, Scored
+from hasgpu.search.structured.passes import State
+from hasgpu.search.structured.plans import Constants, Plan
 from hasgpu.search.structured.response import Split
 from hasgpu.search.structured.tuning import ANNEALING, CANDIDATES, EFFORTS, RESTARTS, ROUNDS, Effort
-
-
-class State(NamedTuple):
-    population: Scored
-    ladder: Scored  # each individual's best from any ladder: plans of every lambda
-    best: Scored  # the same in every individual
-    promise: Tensor  # about what more search could gain
-    early_j: Tensor  # the best cost in the first ladder
-
-    @property
-    def cost(self) -> Tensor:
-        return self.best.cost[..., :1]
 
 
 class _Given(NamedTuple):
@@ -88,115 +70,6 @@ def _plain_bound(network: Network) -> Tensor:
     )
 
 
-def _macro_disadvantage(constants: Constants) -> Tensor:
-    """Each device's gain to its strongest small cell, over that to the macro cell."""
-    network = constants.network
-    gains = [radio.of_link(network.snr_per_watt, network, each) for each in constants.candidates.split(1, TASK)[:2]]
-    ratio = gains[-1] / gains[0]
-    return torch.where(ratio == ratio, ratio, 0)
-
-
-def _ladder(search: Search) -> Plan:
-    disadvantage = search.engine.call(_macro_disadvantage, search.constants)
-    macro_rank = disadvantage.argsort(dim=IOT_DEVICE, stable=True).argsort(dim=IOT_DEVICE)
-    return search.engine.call(trials.ladder, search.constants, macro_rank.float(), next(search.keys))
-
-
-def _copies_of_the_best(search: Search, population: Scored, count: int) -> Scored:
-    """As many as the population has, of its best `count` in turn."""
-    ranking = population.cost.argsort(dim=INDIVIDUAL, stable=True)
-    return plans.individuals_of(population, take(ranking, INDIVIDUAL, search.constants.individual % count))
-
-
-def _offspring(search: Search, individuals: Scored, parents: int) -> Plan:
-    """Copies of the best plans, each at a lambda near its parent's."""
-    plan = _copies_of_the_best(search, individuals, parents).plan
-    return search.engine.call(trials.jittered, search.constants, plan, next(search.keys))
-
-
-def _advanced(search: Search, state: State, population: Scored, found: Scored) -> State:
-    best = plans.cheaper(search.engine.call(plans.best_for_all, found, search.constants.individual), state.best)
-    new, fade = state._replace(population=population, best=best), search.number(search.effort.fade)
-    return new._replace(promise=search.engine.call(promise.after_a_pass, state.promise, fade, state.cost, new.cost))
-
-
-def _with_vacant_cells(search: Search, state: State, freed_share: float = 0.0) -> Search:
-    """Among the candidates, where the best plan leaves any. This share of the others, at random, counts as vacant."""
-    constants, station = search.constants, state.best.plan.station[..., :1]
-    options, stations = constants.candidates.shape[TASK], positions(constants.network.station_axis, IOT_DEVICE)
-    if search.reachable.shape[TASK] == options:
-        return search
-    may_be_freed = streams.bits(next(search.keys), stations, 0).flatten(1) < round(freed_share * 2**32)
-    chosen = candidates.with_vacant_cells(search.reachable, options, station, may_be_freed)
-    return search._replace(constants=constants._replace(candidates=chosen))
-
-
-def _round(search: Search, state: State, number: int) -> State:
-    effort = search.effort
-    ladder, rung = divmod(number, effort.rounds_per_ladder)
-    if number:
-        search = _with_vacant_cells(search, state, CANDIDATES.freed_share if ladder else 0.0)
-    plan = _offspring(search, state.population, max(effort.population >> (rung + 1), 1)) if rung else _ladder(search)
-    found = operators.tune_shares(search, operators.associate(search, plan, is_ladder=not rung, is_first=not number))
-    if rung:
-        state = _advanced(search, state, plans.cheaper(found, state.population), found)
-    else:
-        state = _advanced(search, state._replace(ladder=plans.cheaper(found, state.ladder)), found, found)
-    return state if ladder else state._replace(early_j=state.cost)
-
-
-def _softened(network: Network, cost: Tensor, plain_j: Tensor, heat: Tensor, leniency: Tensor) -> tuple[Tensor, Tensor]:
-    """A temperature, and a lower penalty: where deadlines bind, the way to a better plan leads through late ones.
-
-    `leniency` is from 0 to 1.
-    """
-    excess_j = at_least(cost - plain_j, 0) / network.deadline_s.shape[IOT_DEVICE]
-    lowest = mean(ANNEALING.lowest_penalty * excess_j / network.deadline_s, IOT_DEVICE)
-    factor = torch.where(network.penalty_per_s > lowest, lowest / network.penalty_per_s, 1) ** leniency
-    return heat * excess_j, factor * network.penalty_per_s
-
-
-def _cooling(search: Search, state: State, _number: int) -> State:
-    """Annealing from the ladders' plans and the best one, with selection between its passes."""
-    search = _with_vacant_cells(search, state)
-    effort, engine, constants = search.effort, search.engine, search.constants
-    best = operators.clear_the_queue(search, state.best)
-    population = plans.choose(constants.individual % ANNEALING.one_best_in == 0, best, state.ladder)
-    first_cost, survivors = best.cost, effort.population - round(ANNEALING.replaced * effort.population)
-    for done in range(effort.annealing_passes):
-        search.tell(done / effort.annealing_passes)
-        heat = ANNEALING.heat * ANNEALING.cooling ** (done / (effort.annealing_passes - 1))
-        leniency = max(1 - done / (ANNEALING.lenient_share * effort.annealing_passes), 0)
-        temperature, penalty_per_s = engine.call(
-            _softened, constants.network, first_cost[..., :1], search.plain_j, *map(search.number, (heat, leniency))
-        )
-        lenient = constants._replace(network=constants.network._replace(penalty_per_s=penalty_per_s))
-        population = operators.anneal(search._replace(constants=lenient), population.plan, temperature)
-        true = engine.call(plans.score, constants, population.plan) if leniency else population
-        best = plans.cheaper(true, best)
-        population = _copies_of_the_best(search, population, survivors)
-    cooled = _advanced(search, state, population, best)
-    return cooled._replace(promise=engine.call(promise.after_cooling, state.early_j, state.cost, cooled.cost))
-
-
-def _restart(search: Search, state: State, _number: int) -> State:
-    """Rounds and a cooling that start without the best plan."""
-    blank, silent = operators.unscored(state.best.plan), search._replace(tell=lambda _: None)
-    fresh = State(blank, blank, blank, state.promise, state.early_j)
-    for rung in range(search.effort.rounds_per_ladder):
-        fresh = _round(silent, fresh, search.effort.rounds_per_ladder + rung)
-    fresh = _cooling(search, fresh, 0)
-    restarted = _advanced(search, state, fresh.population, fresh.best)
-    return restarted._replace(promise=search.engine.call(promise.after_a_restart, state.cost, fresh.cost))
-
-
-def _refinement(search: Search, state: State, _number: int) -> State:
-    best = state.best
-    for _ in range(ROUNDS.refinements_per_check):
-        best = operators.refine(search, best)
-    return _advanced(search, state, state.population, best)
-
-
 def _as_population(start: Decision, count: int) -> Plan:
     genes = to_genes(start, torch.float32, CPU)
     share = torch.where(genes.station > 0, genes.forwarded_bits / genes.offloaded_bits, 0).nan_to_num(0)
@@ -213,11 +86,11 @@ def _effort_for(name: str, devices: int) -> Effort:
     return dataclasses.replace(effort, fade=fade, population=population, most_restarts=restarts)
 
 
-def _share_done(effort: Effort, passes: float) -> float:
+def _share_done(effort: Effort, passes_done: float) -> float:
     """If no round gains. Refinements are short."""
     rounds = min(1 + math.ceil(math.log(effort.met / ROUNDS.first_promise, effort.fade)), effort.most_rounds)
     expected = rounds + 1
-    return 0.95 * passes / max(expected, passes + 0.1)
+    return 0.95 * passes_done / max(expected, passes_done + 0.1)
 
 
 def _metrics(best_cost: Tensor, costs: Tensor) -> Tensor:
@@ -236,10 +109,10 @@ def _phases(effort: Effort, devices: int) -> list[_Phase]:
     checks = effort.refinements // ROUNDS.refinements_per_check
     restart_promise = ANNEALING.first_promise if devices <= RESTARTS.few_devices else None
     return [
-        _Phase(_round, range(1, effort.most_rounds), ROUNDS.first_promise),
-        _Phase(_cooling, range(1), ANNEALING.first_promise, is_rare=True),
-        _Phase(_restart, range(effort.most_restarts), restart_promise, is_rare=True),
-        _Phase(_refinement, range(checks), ROUNDS.first_promise, is_for_all=True),
+        _Phase(passes.one_round, range(1, effort.most_rounds), ROUNDS.first_promise),
+        _Phase(passes.cooling, range(1), ANNEALING.first_promise, is_rare=True),
+        _Phase(passes.restart, range(effort.most_restarts), restart_promise, is_rare=True),
+        _Phase(passes.refinement, range(checks), ROUNDS.first_promise, is_for_all=True),
     ]
 
 
@@ -289,10 +162,10 @@ def structured(
 
     first = searching(given, 0)
     if start is None:
-        best = operators.unscored(_ladder(first))
+        best = operators.unscored(passes.new_ladder(first))
     else:
         best = engine.call(plans.score, constants, engine.place(_as_population(start, effort.population)))
-    state = _round(first, State(best, best, best, plain_j, plain_j), 0)
+    state = passes.one_round(first, State(best, best, best, plain_j, plain_j), 0)
     record(state)
     for phase in _phases(effort, scenario.devices):
         if not (phase.is_rare and engine.skips_rare_work):
