@@ -1,8 +1,7 @@
 """The public functions: they check their arguments, and call the layers below."""
 
-import math
+import itertools
 import threading
-import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor
 from hasgpu import limits
 from hasgpu.backend import cancelling, engines, streams
 from hasgpu.backend.compiler.kernels import compiling
+from hasgpu.backend.engine import Engine
 from hasgpu.backend.engines import make_engine
 from hasgpu.backend.system import forks, hardware, resources
 from hasgpu.errors import InputError, naming, shown
@@ -28,7 +28,8 @@ from hasgpu.model.network import to_genes, to_network
 from hasgpu.model.outcome import Outcome, costs_of, outcome_of
 from hasgpu.model.scenario import Scenario, checked_scenario
 from hasgpu.reports.progress import LINE_EVERY_S, Progress, Status
-from hasgpu.search import bound, budget, methods
+from hasgpu.search import bound, budget, methods, proving
+from hasgpu.search.bound import Proof, Standing
 from hasgpu.search.flat.problem import Problem  # noqa: F401 (public)
 from hasgpu.search.method import Size, Solution, Solver
 from hasgpu.search.plugins import black_box  # noqa: F401 (public)
@@ -48,19 +49,16 @@ def _threads(workers: int | str) -> int:
     return min(count, torch.get_num_threads())
 
 
-def _progress(name: str, shares: list[float]) -> Progress:
-    """Of a call that takes long, from the share of each of its parts that is done."""
-    began = time.perf_counter() - compiling.seconds
+class _Watch:
+    """The progress of a call that takes long."""
 
-    def status() -> Status:
-        done, seconds = sum(shares) / len(shares), time.perf_counter() - compiling.seconds - began
-        return Status(
-            done,
-            seconds * (1 - done) / done if done else None,
-            f"compiling {compiling.what}" if compiling.what else name,
-        )
+    def __init__(self, name: str, parts: int) -> None:
+        self.doing, self.shares, self._began = name, [0.0] * parts, compiling.clock()
 
-    return Progress(status, quiet_s=LINE_EVERY_S)
+    def status(self) -> Status:
+        done, seconds = sum(self.shares) / len(self.shares), compiling.clock() - self._began
+        left_s = seconds * (1 - done) / done if done else None
+        return Status(done, left_s, f"compiling {compiling.what}" if compiling.what else self.doing)
 
 
 def _checked_start(start: Decision, scenario: Scenario, solver: Solver, settings: SearchSettings) -> Decision:
@@ -97,6 +95,68 @@ def draw_scenarios(drops: int = 1, seed: int = 0, *, first: int = 0, **settings:
     return model_drops.draw(drawn, seed, torch.arange(first, first + drops))
 
 
+def _engine_and_batches(
+    scenario: Scenario, method: Solver, settings: SearchSettings, device: str, compile: bool | str, threads: int
+) -> tuple[Engine, list[slice]]:
+    torch_device, size = hardware.choose_device(device), Size.of(scenario)
+    torch_device = torch_device if method.uses_a_card else _CPU
+    pays = budget.compiling_pays([(method, size, settings, len(scenario))], torch_device)
+    compiled = method.kernels is not None and engines.should_compile(compile, pays, torch_device)
+    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [method]), torch_device)
+    busy_threads = threads if compiled and not method.one_drop_at_a_time else 1
+    step = min(budget.automatic_batch(method, size, settings, torch_device, compiled) * busy_threads, fitting)
+    batches = [slice(first, first + step) for first in range(0, len(scenario), step)]
+    return make_engine(torch_device, compiled and compile, threads), batches
+
+
+def _joined(parts: list[Solution], scenario: Scenario) -> Solution:
+    """Beside the scenario."""
+    place, bounds = scenario.gain.device, [part.lower_bound for part in parts if part.lower_bound is not None]
+    history = {metric: torch.cat([part.history[metric] for part in parts]).to(place) for metric in parts[0].history}
+    decision = Decision.cat([part.decision for part in parts]).to(place)
+    return Solution(decision, history, torch.cat(bounds).to(place) if bounds else None)
+
+
+def _searched(
+    scenario: Scenario,
+    settings: SearchSettings,
+    seed: int,
+    device: str,
+    compile: bool | str,
+    threads: int,
+    given: Decision | None,
+    certifies: bool,
+) -> Solution:
+    """By `structured`. Batch by batch, it finds the starts, and then each thread searches one drop at a time."""
+    engine, batches = _engine_and_batches(scenario, methods.START, settings, device, compile, threads)
+    parts, watch, stopped = list[Solution](), _Watch(methods.STRUCTURED.name, len(scenario)), threading.Event()
+
+    def tell_of_starts(share: float) -> None:
+        watch.shares[drops] = [share / 2] * len(watch.shares[drops])
+
+    def tell(number: int, standing: Standing) -> None:
+        watch.shares[drops.start + number] = (1 + standing.share_done) / 2
+        watch.doing = f"drop {int(scenario.drop[drops.start + number])}: {standing}"
+
+    def run(number: int, search: Callable[[], Proof]) -> Proof:
+        with cancelling.ended_by(stopped):
+            proof = search()
+            watch.shares[drops.start + number] = 1
+            return proof
+        raise cancelling.Cancelled
+
+    engine.tell = tell_of_starts
+    with Progress(watch.status, quiet_s=LINE_EVERY_S), ThreadPoolExecutor(threads) as pool:
+        try:
+            for drops in batches:
+                start = proving.start_of(scenario[drops], settings, seed, engine, given and given[drops])
+                searches = proving.searches(scenario[drops], start, settings, certifies, tell)
+                parts.append(proving.solution_of(start, slice(None), list(pool.map(run, itertools.count(), searches))))
+        finally:
+            stopped.set()
+    return _joined(parts, scenario)
+
+
 def solve(
     scenario: Scenario,
     solver: str | Callable[..., Any],
@@ -123,28 +183,20 @@ def solve(
     SEED.check("seed", seed)
     engines.COMPILE_MODE.check("compile", compile)
     start = None if start is None else _checked_start(start, scenario, method, settings)
-    if method.under_an_edit and (edit := identity.edit_of()):
+    if edit := method.under_an_edit and identity.edit_of():
         warn(f"{edit} {method.under_an_edit}", once=True)
-    torch_device, size, threads = hardware.choose_device(str(device)), Size.of(scenario), _threads(workers)
-    torch_device = torch_device if method.uses_a_card else _CPU
-    pays = budget.compiling_pays([(method, size, settings, len(scenario))], torch_device)
-    compiled = method.kernels is not None and engines.should_compile(compile, pays, torch_device)
-    fitting = budget.drops_that_fit(size, budget.bytes_per_drop(size, settings, [method]), torch_device)
-    busy_threads = threads if compiled and not method.one_drop_at_a_time else 1
-    step = min(budget.automatic_batch(method, size, settings, torch_device, compiled) * busy_threads, fitting)
-    engine, batches = (
-        make_engine(torch_device, compiled and compile, threads),
-        [slice(n, n + step) for n in range(0, len(scenario), step)],
-    )
-    parts, shares = list[Solution](), [0.0] * len(batches)
-    engine.tell = lambda share: shares.__setitem__(len(parts), share)
-    with _progress(method.name, shares):
+    threads = _threads(workers)
+    if method.proves and not edit:
+        return _searched(scenario, settings, seed, str(device), compile, threads, start, certifies=False)
+    engine, batches = _engine_and_batches(scenario, method, settings, str(device), compile, threads)
+    parts, watch = list[Solution](), _Watch(method.name, len(batches))
+    engine.tell = lambda share: watch.shares.__setitem__(len(parts), share)
+    with Progress(watch.status, quiet_s=LINE_EVERY_S):
         for drops in batches:
             part = method.run(scenario[drops], settings, seed, engine, start and start[drops])
             engine.tell(1)
             parts.append(part)
-    history = {metric: torch.cat([part.history[metric] for part in parts]) for metric in parts[0].history}
-    return Solution(Decision.cat([part.decision for part in parts]), history)
+    return _joined(parts, scenario)
 
 
 def evaluate(scenario: Scenario, decision: Decision) -> Outcome:
@@ -161,30 +213,20 @@ def evaluate(scenario: Scenario, decision: Decision) -> Outcome:
 def lower_bound(
     scenario: Scenario, *, macro_band_share: float | None = None, effort: str = "normal", workers: int | str = "auto"
 ) -> Float[Tensor, " drop"]:
-    """A proven floor on the cost of every decision, or of every decision with this lambda. It runs on the CPU."""
-    scenario, stopped = checked_scenario(scenario), threading.Event()
+    """A proven floor on the cost of every decision, or of every decision with this lambda.
+
+    It is what `structured` proves with its default settings. At high effort the search then goes on.
+    """
+    scenario = checked_scenario(scenario)
     PINNED_SHARE.check("macro_band_share", macro_band_share)
     bound.EFFORT.check("effort", effort)
     if edit := identity.edit_of():
         raise InputError(f"{edit} {methods.BOUND.under_an_edit}")
     methods.BOUND.require_covered(scenario)
-    shares = [0.0] * len(scenario)
-
-    def of_drop(number: int) -> float:
-        def tell(share: float) -> None:
-            shares[number] = share
-
-        with cancelling.ended_by(stopped):
-            found = bound.lower_bound(scenario, number, macro_band_share, effort, tell)
-            tell(1)
-            return found
-        return math.nan
-
-    with _progress("lower bound", shares), ThreadPoolExecutor(_threads(workers)) as pool:
-        try:
-            return scenario.gain.new_tensor(list(pool.map(of_drop, range(len(scenario)))))
-        finally:
-            stopped.set()
+    settings, device = SearchSettings.with_defaults({"macro_band_share": macro_band_share}), str(scenario.gain.device)
+    bounds = _searched(scenario, settings, 0, device, "auto", _threads(workers), None, effort == "high").lower_bound
+    assert bounds is not None
+    return bounds
 
 
 def population_fitness(scenario: Scenario, *, compile: bool | str = "auto") -> Callable[[Decision], Tensor]:

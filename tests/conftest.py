@@ -14,7 +14,8 @@ from helpers import ROOT  # noqa: E402
 
 from hasgpu import messages  # noqa: E402
 from hasgpu.backend.compiler.cpu import compiler  # noqa: E402
-from hasgpu.search.bound import tuning  # noqa: E402
+from hasgpu.search.bound.quick import tuning  # noqa: E402
+from hasgpu.search.bound.tuning import MOST_WORK  # noqa: E402
 
 torch.set_num_threads(1)
 
@@ -34,6 +35,14 @@ def pytest_collection_modifyitems(items):
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     messages._said.clear()
+
+
+@pytest.fixture(autouse=True)
+def shorter_search(request, monkeypatch):
+    """The branch and price gets a small part of its work, unless the test is marked as needing it all."""
+    if "all_work" not in request.keywords:
+        for effort, work in {"normal": 1e5, "high": 3e5}.items():
+            monkeypatch.setitem(MOST_WORK, effort, work)
 
 
 @pytest.fixture

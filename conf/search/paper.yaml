@@ -5,6 +5,8 @@ pso_iterations: 500      # T2; not stated
 macro_band_share: null   # lambda; null searches it, a number pins it for every solver
 theta: 1.0e-20           # theta, the floor of each searched variable in its own unit; paper, eq. 16
 effort: normal           # normal or high; for the structured solver
+gap: 0.01                # structured and the bound stop once they have proven this gap; 1 asks for no proof
+time_limit_s: null       # s, for each drop of those two, compiling left out; null lets them spend their work
 exact_zeros: true        # structured and the flat problem may send or forward exactly nothing; false holds them to theta
 
 # Algorithm 1

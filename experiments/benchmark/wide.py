@@ -50,7 +50,7 @@ def _references(scenario: hasgpu.Scenario, cost: float, bound: float, options: O
     return {name: bound if is_proven and name != "has" else find[name]() for name in options.references}
 
 
-def _earlier_answers(paths: list[str], folder: Path, options: Options) -> pd.DataFrame:
+def earlier_answers(paths: list[str], folder: Path, options: Options) -> pd.DataFrame:
     earlier = Version(installed(options.commit, folder / "source"), folder / "earlier")
     return pd.DataFrame(json.loads(earlier.python("-P", answers.__file__, options.device, *paths)[1]))
 
@@ -74,7 +74,7 @@ def wide(options: Options) -> str:
         for scenario, path in zip(networks, paths, strict=True):
             hasgpu.save_scenario(scenario, path)
         now = pd.DataFrame(answers.answers(paths, options.device))
-        then = _earlier_answers(paths, Path(folder), options)
+        then = earlier_answers(paths, Path(folder), options)
     log.info("Both versions have answered; finding the references.")
     with ThreadPoolExecutor(resources.cores()) as pool:
         others = pd.DataFrame(
@@ -89,8 +89,8 @@ def wide(options: Options) -> str:
     for version, own in (("now", now), (options.commit, then)):
         rows.append(spread(f"The miss, %: {version}", own["cost"] / best - 1))
         rows.append(spread(f"The gap, %: {version}", 1 - own["bound"] / own["cost"]))
-        lines.append(f"Seconds for a network, {version}: {own['solve_s'].mean():.3g} + {own['bound_s'].mean():.3g}.")
-    seconds = [(own["solve_s"] + own["bound_s"]).sum() for own in (now, then)]
+        lines.append(f"Seconds for a network, {version}: {own['seconds'].mean():.3g}.")
+    seconds = [own["seconds"].sum() for own in (now, then)]
     lines.append(f"`structured` and the bound together take {seconds[0] / seconds[1]:.2f} times as long.")
     if "has" in others:
         lines.append(f"`structured` is at most {100 * (now['cost'] / others['has'] - 1).max():+.2g}% above `has`.")

@@ -31,7 +31,7 @@ _TINY_SIZES = (3, 2, 1), (2, 2, 2), (4, 1, 1), (3, 1, 2), (2, 1, 3)  # devices, 
 OBJECTIVES = "weighted", "whole", "both"
 
 
-def _log_uniform(chance: random.Random, low: float, high: float) -> float:
+def log_uniform(chance: random.Random, low: float, high: float) -> float:
     return math.exp(chance.uniform(math.log(low), math.log(high)))
 
 
@@ -43,7 +43,7 @@ def _radio(chance: random.Random) -> dict[str, Any]:
 
 def _with_uneven_small_cells(scenario: hasgpu.Scenario, chance: random.Random) -> hasgpu.Scenario:
     def spread(values: torch.Tensor) -> torch.Tensor:
-        factors = [_log_uniform(chance, 1 / _SPREAD, _SPREAD) for _ in range(scenario.small_cells)]
+        factors = [log_uniform(chance, 1 / _SPREAD, _SPREAD) for _ in range(scenario.small_cells)]
         return values * values.new_tensor([1, *factors])
 
     return dataclasses.replace(
@@ -56,16 +56,16 @@ def _with_uneven_small_cells(scenario: hasgpu.Scenario, chance: random.Random) -
 def network(seed: int, **fixed: Any) -> hasgpu.Scenario:
     """A batch of one drop. `fixed` are scenario keys that are not drawn, such as devices=3."""
     chance = random.Random(seed)
-    keys: dict[str, Any] = {name: _log_uniform(chance, *ends) for name, ends in _LOG_UNIFORM.items()}
-    keys["devices"] = round(_log_uniform(chance, 5, 60))
-    keys["small_cells"] = 0 if chance.random() < 1 / 20 else round(_log_uniform(chance, 2, 40))
+    keys: dict[str, Any] = {name: log_uniform(chance, *ends) for name, ends in _LOG_UNIFORM.items()}
+    keys["devices"] = round(log_uniform(chance, 5, 60))
+    keys["small_cells"] = 0 if chance.random() < 1 / 20 else round(log_uniform(chance, 2, 40))
     keys["tasks"] = chance.choice([1, 2, 3, 5])
     keys["max_power_dbm"] = chance.uniform(5, 23)
     keys |= _radio(chance) | fixed
-    shortest_s = keys["tasks"] * _log_uniform(chance, 0.3, 2)
+    shortest_s = keys["tasks"] * log_uniform(chance, 0.3, 2)
     keys.setdefault("deadline_s", [shortest_s, 2 * shortest_s])
     scenario = hasgpu.draw_scenarios(1, seed, **keys)
-    device_cpu_hz = [[_log_uniform(chance, 0.5e9, 2e9) for _ in range(scenario.devices)]]
+    device_cpu_hz = [[log_uniform(chance, 0.5e9, 2e9) for _ in range(scenario.devices)]]
     scenario = dataclasses.replace(scenario, device_cpu_hz=scenario.device_cpu_hz.new_tensor(device_cpu_hz))
     return _with_uneven_small_cells(scenario, chance) if chance.random() < 0.5 else scenario
 
@@ -74,7 +74,7 @@ def with_objective(scenario: hasgpu.Scenario, seed: int, objective: str) -> hasg
     """One of OBJECTIVES. Half of the weighted networks have one weight, and half have one for each device."""
     chance = random.Random(f"objective {seed}")
     if objective != "whole":
-        weights = [_log_uniform(chance, *_WEIGHTS) for _ in range(scenario.devices)]
+        weights = [log_uniform(chance, *_WEIGHTS) for _ in range(scenario.devices)]
         weights = weights if chance.random() < 0.5 else weights[:1] * scenario.devices
         scenario = dataclasses.replace(scenario, latency_weight=scenario.deadline_s.new_tensor([weights]))
     return scenario if objective == "weighted" else dataclasses.replace(scenario, offloading="whole")

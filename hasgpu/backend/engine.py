@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import eager
-from hasgpu.backend.compiler.kernels import Compiled, Kernels, Target
+from hasgpu.backend.compiler.kernels import Compiled, Kernels, Target, compiling
 from hasgpu.backend.compiler.signature import BuildError, CompileError, Signature, signature_of
 from hasgpu.backend.eager import Call
 from hasgpu.backend.layout import Tree, map_tensors
@@ -37,6 +37,10 @@ class Engine:
     def mode(self) -> str:
         """What really ran, for run.json."""
         return "eager"
+
+    def clock(self) -> float:
+        """Seconds, with compiling left out."""
+        return compiling.clock()
 
     def place(self, tree: Tree) -> Tree:
         """On the hardware. Constants are made on the host and moved, as each operation is a launch on a card."""

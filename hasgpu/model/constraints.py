@@ -69,6 +69,14 @@ def least_bits(scenario: Scenario, decision: Decision, theta: float) -> Float[Te
     return theta * ((scenario.task_bits > 0) & ~on_blocked_links(scenario, decision)[..., None]).double()
 
 
+def lifted(scenario: Scenario, decision: Decision, theta: float, allows_zeros: bool) -> Decision:
+    """With at least theta of power, and of each task. If it `allows_zeros`, only of those that are sent."""
+    least = least_bits(scenario, decision, theta)
+    bits = {name: getattr(decision, name) * (least > 0) for name in ("offloaded_bits", "forwarded_bits")}
+    bits = {name: torch.where((v == 0) & allows_zeros, 0, torch.maximum(v, least)) for name, v in bits.items()}
+    return dataclasses.replace(decision, power_w=decision.power_w.clamp(min=theta), **bits)
+
+
 def _breach(name: str, scenario: Scenario, decision: Decision, drop: int, device: int) -> str:
     """The field that breaks this constraint, and its value."""
     if name == "C7":

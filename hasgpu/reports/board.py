@@ -108,6 +108,13 @@ def write_solver(root: Path, results: Results, point: int, solver: str) -> None:
     _replace_events(root / name, events)
 
 
+def write_search(folder: Path, rows: list[tuple[float, float, float]]) -> None:
+    """Each row has the seconds so far, the cost and the bound."""
+    seconds, cost, bound = np.array(rows).T
+    curves = {"proof/cost": cost, "proof/bound": bound, "proof/gap": 1 - bound / cost}
+    _replace_events(folder, list(_scalars(np.ceil(seconds).astype(int).tolist(), curves)))
+
+
 def write_pictures(root: Path, pictures: list[Picture]) -> None:
     values = []
     for picture in pictures:

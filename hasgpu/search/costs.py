@@ -52,18 +52,23 @@ def _greedy_bytes(size: Size, settings: SearchSettings) -> int:
     return 100 * len(settings.greedy_band_shares) * (trials * _rows(size) + size.devices * (size.small_cells + 1))
 
 
-def _bound_bytes(size: Size, _settings: SearchSettings) -> int:
-    return size.devices * 60_000
+def _start_seconds(size: Size, settings: SearchSettings) -> float:
+    return _rows(size) * (3e-4 if settings.effort == "normal" else 2e-2)
 
 
-STRUCTURED = Cost(lambda size, keys: _rows(size) * (3e-4 if keys.effort == "normal" else 2e-2), _structured_bytes)
+def _search_seconds(size: Size, settings: SearchSettings) -> float:
+    """Where the quick bound proves the gap. Other drops take up to a thousand times as long."""
+    return _start_seconds(size, settings) + (_rows(size) * 2e-4 if settings.gap < 1 else 0)
+
+
+START = Cost(_start_seconds, _structured_bytes)
+STRUCTURED = Cost(_search_seconds, _structured_bytes)
 STOCK = Cost(_stock_seconds, _stock_bytes)
 GREEDY = Cost(lambda size, keys: _stock_seconds(size, keys, share_of_the_budget=0.2), _greedy_bytes)
 POLICY = Cost(lambda size, _: _LEAST_S + 1e-7 * size.devices * size.small_cells)
 BLACK_BOX = Cost(lambda _, keys: keys.budget * _BLACK_BOX_S)
 FOR_BATCHES = Cost(of_has(2).seconds)  # nothing is known of a user's solver
-BOUND = Cost(lambda size, _: _rows(size) * 2e-4, _bound_bytes)
-CERTIFICATE = Cost(lambda size, _: _rows(size) * 0.1, _bound_bytes)
+CERTIFICATE = Cost(lambda size, _: _rows(size) * 0.1, _structured_bytes)
 
 HAS_KERNELS = Kernels("has", 3, lambda keys, _: _OPERATIONS * (2 * keys.ga_iterations + keys.pso_iterations))
 STRUCTURED_KERNELS = Kernels("structured", 9, lambda keys, _: 3e6 if keys.effort == "normal" else 5e7)

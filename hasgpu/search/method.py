@@ -31,6 +31,7 @@ class Solution:
 
     decision: Decision
     history: dict[str, Tensor]  # [drop, iteration] for each metric; empty where nothing iterates
+    lower_bound: Tensor | None = None  # [drop]: no decision costs less. None from a solver that proves nothing
 
 
 class Kernels(NamedTuple):
@@ -86,6 +87,7 @@ class Run(Protocol):
 class Solver(Method):
     run: Run
     takes_a_start: bool = False
+    proves: bool = False  # `run` only gives the start of the search in proving.py
     least_population: int = 0
     is_stock: bool = False  # one of the field's usual baselines, which get the flat problem
     is_users: bool = False

@@ -31,21 +31,23 @@ HGP = Solver(
 STRUCTURED = Solver(
     name="structured",
     run=running.of_a_search(structured),
-    version=5,
+    version=6,
     covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole"}),
     under_an_edit="structured was designed for the released equations: its decisions are scored by yours, and may be"
     " far from their optimum, so compare it with has.",
     cost=costs.STRUCTURED,
     kernels=costs.STRUCTURED_KERNELS,
     takes_a_start=True,
+    proves=True,
 )
+START = dataclasses.replace(STRUCTURED, name="structured-start", cost=costs.START, proves=False)
 BOUND = Method(
     name="lower_bound",
-    version=6,
+    version=7,
     covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole"}),
     under_an_edit="The lower bound holds for the released equations alone, so there is none. To have one, undo the"
     " edit, or derive it again as docs/changing-the-model.md says.",
-    cost=costs.BOUND,
+    cost=costs.STRUCTURED,
     uses_a_card=False,
 )
 CERTIFICATE = dataclasses.replace(BOUND, name="certificate", cost=costs.CERTIFICATE, one_drop_at_a_time=True)

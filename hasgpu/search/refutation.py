@@ -12,12 +12,13 @@ from hasgpu.model import drops
 from hasgpu.model.outcome import cost_of
 from hasgpu.model.probes import TABLE_I, probes
 from hasgpu.model.scenario import Scenario
-from hasgpu.search import bound, methods
+from hasgpu.search import methods, proving
 from hasgpu.search.settings import SearchSettings
 
 log = logging.getLogger(__name__)
 
 _RIVALS = "structured", "de"  # the second knows the model through its cost alone
+_MOST_S = 1.0  # for each drop's bound
 _DROPS = 6  # of each network
 _MOST_DEVICES = 12  # on larger networks neither the bound nor a search is close enough to tell much
 
@@ -34,13 +35,14 @@ def _networks() -> Iterator[tuple[str, Scenario]]:
 
 def require_none() -> None:
     """Raises InputError if it finds one. Finding none proves nothing."""
-    settings = SearchSettings.with_defaults({})
+    settings = SearchSettings.with_defaults({"time_limit_s": _MOST_S})
     engine = engines.make_engine(CPU, engines.should_compile("auto", True, CPU) and "auto")
     for name, scenario in _networks():
         if methods.BOUND.refusal(scenario._options):
             continue
         log.info("Testing the bound on: %s", name)
-        bounds = [bound.lower_bound(scenario, drop, None, "normal", lambda _: None) for drop in range(len(scenario))]
+        start = proving.start_of(scenario, settings, 0, engine)
+        bounds = [search().bound for search in proving.searches(scenario, start, settings, False, lambda *_: None)]
         for rival in _RIVALS:
             costs = cost_of(scenario, methods.SOLVERS[rival].run(scenario, settings, 0, engine).decision).tolist()
             for drop, (least, cost) in enumerate(zip(bounds, costs, strict=True)):

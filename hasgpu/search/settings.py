@@ -29,6 +29,8 @@ class SearchSettings(Settings):
     macro_band_share: float | None = PINNED_SHARE.field()
     theta: float = number(THETA, 1e-15).field()
     effort: str = one_of("normal", "high").field()
+    gap: float = SHARE.field(older=0.01)
+    time_limit_s: float | None = number(1e-3, 1e9).optional().field(older=None)
     exact_zeros: bool = SWITCH.field(older=True, in_older_runs=False)
 
     tournament_size: int = whole(1, 16).field()

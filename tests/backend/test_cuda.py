@@ -136,7 +136,7 @@ def test_the_bound_beside_a_card_needs_no_cpp_compiler(monkeypatch, caplog, with
     with standin.gpu():
         monkeypatch.setattr("hasgpu.backend.compiler.cpu.kernel.target", fail)
         monkeypatch.setattr("hasgpu.backend.compiler.cpu.compiler.fault", lambda: "none")
-        monkeypatch.setattr("hasgpu.study.execution.jobs.lower_bound", lambda *_: float(os.getpid()) / 1e9)
+        monkeypatch.setattr("hasgpu.search.bound.Proof.bound", property(lambda _: float(os.getpid()) / 1e9))
         path = run("device=cuda", "compile=true", "solvers=[cmt]", "lower_bound=true", "workers=3", "batch_size=2")
     processes = {round(float(row["lower_bound"]) * 1e9) for row in rows(path / "results.csv")}
     assert len(processes - {os.getpid()}) == 2 and not caplog.text

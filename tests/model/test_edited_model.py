@@ -121,12 +121,12 @@ def test_a_run_is_not_extended_under_another_model(monkeypatch, without_figures,
 
 
 def test_a_bound_above_any_solvers_cost_is_withheld(monkeypatch, without_figures, caplog, capsys):
-    def false_in_one_drop(scenario, number, *_):
-        least = min(cost(scenario[number], hasgpu.solve(scenario[number], name).decision) for name in ("cmt", "cm-1"))
-        return least.item() * (1 + 1e-12 if scenario.drop[number] == 2 else 0.5)
+    def false_in_one_drop(proof):
+        least = min(cost(proof.scenario, hasgpu.solve(proof.scenario, name).decision) for name in ("cmt", "cm-1"))
+        return least.item() * (1 + 1e-12 if proof.scenario.drop == 2 else 0.5)
 
-    monkeypatch.setattr("hasgpu.study.execution.jobs.lower_bound", false_in_one_drop)
-    path = run("solvers=[cmt,cm-1]", "lower_bound=true", "workers=1")
+    monkeypatch.setattr("hasgpu.search.bound.Proof.bound", property(false_in_one_drop))
+    path = run("solvers=[cmt,cm-1]", "lower_bound=true", "workers=1", "compile=auto")
     assert {row["lower_bound"] for row in rows(path / "results.csv")} == {""}
     assert {row["lower_bound_mean"] for row in rows(path / "summary.csv")} == {""}
     page = (path / "report.html").read_text()

@@ -31,7 +31,7 @@ from hasgpu.model import fitness as model
 from hasgpu.model import radio
 from hasgpu.model.constraints import broken_bounds, require_bounds, with_whole_tasks
 from hasgpu.model.network import to_network
-from hasgpu.search.bound import tuning
+from hasgpu.search.bound.quick import tuning
 from hasgpu.search.structured import pace
 from hasgpu.search.structured.response import slowest_upload
 from hasgpu.study import scoring

@@ -12,7 +12,7 @@ from helpers import SHORT, cost, random_decision, rows, run, same, uneven, with_
 
 import hasgpu
 from hasgpu.model.constraints import require_bounds
-from hasgpu.search.bound.tuning import Listing
+from hasgpu.search.bound.quick.tuning import Listing
 from hasgpu.study.outputs import exports
 from hasgpu.study.store.folder import open_run
 
@@ -90,7 +90,7 @@ def test_no_decision_is_below_the_bound(radio, monkeypatch):
     found = hasgpu.solve(scenario, "structured").decision
     require_bounds(scenario, found)
     for listed in (36, 1):
-        monkeypatch.setattr("hasgpu.search.bound.drop.LISTING", Listing(small_cells=listed))
+        monkeypatch.setattr("hasgpu.search.bound.quick.drop.LISTING", Listing(small_cells=listed))
         bound = hasgpu.lower_bound(scenario)
         assert (bound <= cost(scenario, found)).all() and (bound <= cost(scenario, random_decision(scenario, 0))).all()
 

@@ -10,11 +10,11 @@ from helpers import cost, extreme, instance, random_decision, uneven, with_radio
 
 import hasgpu
 from experiments.wide import space
-from hasgpu.search.bound import lower_bound, tuning
-from hasgpu.search.bound.crowd import crowd_bound
-from hasgpu.search.bound.drop import lay_out
-from hasgpu.search.bound.pseudocosts import MACRO_CELL, SMALL_CELLS, Forecast, Pseudocosts
-from hasgpu.search.bound.work import Budget
+from hasgpu.search.bound.quick import quick_bound, tuning
+from hasgpu.search.bound.quick.crowd import crowd_bound
+from hasgpu.search.bound.quick.drop import lay_out
+from hasgpu.search.bound.quick.pseudocosts import MACRO_CELL, SMALL_CELLS, Forecast, Pseudocosts
+from hasgpu.search.bound.quick.work import Budget
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -72,7 +72,7 @@ def test_tiny_networks_of_the_wide_space_against_every_association(seed, shorter
 def test_work_follows_need():
     def work_on(scenario):
         shares = []
-        lower_bound(scenario, 0, None, "normal", shares.append)
+        quick_bound(scenario, (0, 1), "normal", float("inf"), lambda share, _: shares.append(share))
         return shares[-1]
 
     easy, hard = (hasgpu.draw_scenarios(devices=12, deadline_s=limits) for limits in ([5, 10], [0.3, 0.6]))
@@ -105,7 +105,7 @@ def test_pseudocosts_follow_what_came_true_for_each_tier():
 def test_small_cells_that_list_only_some_devices(monkeypatch):
     scenario = uneven(9, 6, 7, 5, 2)
     found = cost(scenario, hasgpu.solve(scenario, "structured", compile=True).decision)
-    monkeypatch.setattr("hasgpu.search.bound.drop.LISTING", tuning.Listing(small_cells=1))
+    monkeypatch.setattr("hasgpu.search.bound.quick.drop.LISTING", tuning.Listing(small_cells=1))
     assert (hasgpu.lower_bound(scenario) <= found).all()
 
 
@@ -113,7 +113,7 @@ def test_small_cells_that_list_only_some_devices(monkeypatch):
 def test_the_bound_for_crowds_lies_below_the_enumerated_optimum(seed):
     scenario = uneven(400 + seed, 1, 3, 2, 1) if seed < 4 else extreme(seed, 3, 2, 1)
     scenario, pin = with_radio(scenario, ["paper", "antennas", "noma"][seed % 3], seed), [None, 0.3][seed % 2]
-    bound, _ = crowd_bound(lay_out(scenario, 0), (0, 1) if pin is None else (pin, pin), lambda _: None)
+    bound, _ = crowd_bound(lay_out(scenario, 0), (0, 1) if pin is None else (pin, pin), lambda *_: False)
     optimum = exhaustive.optimum(scenario, 100, floor=0, pinned=pin)
     assert (0.3 * optimum if seed < 4 else 0) <= bound <= optimum * (1 + 1e-9)
 

@@ -8,7 +8,7 @@ import pytest
 
 from experiments.wide import space
 from hasgpu.backend.compiler.loops import scalar
-from hasgpu.search.bound import (
+from hasgpu.search.bound.quick import (
     device,
     entries,
     loads,
@@ -22,11 +22,11 @@ from hasgpu.search.bound import (
     uplink,
     whole_tasks,
 )
-from hasgpu.search.bound.ascent import workspace_for
-from hasgpu.search.bound.drop import device_of, lay_out
-from hasgpu.search.bound.multipliers import value_at
-from hasgpu.search.bound.subproblem import Conditions, Point
-from hasgpu.search.bound.ways import cost_ways, usage_of
+from hasgpu.search.bound.quick.ascent import workspace_for
+from hasgpu.search.bound.quick.drop import device_of, lay_out
+from hasgpu.search.bound.quick.multipliers import value_at
+from hasgpu.search.bound.quick.subproblem import Conditions, Point
+from hasgpu.search.bound.quick.ways import cost_ways, usage_of
 
 PLANS = 20_000
 

@@ -94,16 +94,17 @@ def planned(*overrides, hardware=CPU):
     return stored, planning.make(stored, hardware, Ranks())
 
 
-def test_beside_a_gpu_the_bounds_are_small_and_do_not_wait_for_the_card(monkeypatch):
+def test_beside_a_gpu_the_searches_are_small_jobs_for_the_cpu(monkeypatch):
     monkeypatch.setattr(resources, "cores", lambda: 16)
     monkeypatch.setattr(resources, "free_bytes", lambda _: 10**11)
     with standin.gpu():
         stored, plan = planned("+sweep=density", hardware=GPU)
-    assert (plan.workers, plan.feeders) == (16, 8) and set(plan.solvers) - set(plan.on_the_card) == {"lower_bound"}
-    bounds = list(plan.jobs_of("lower_bound"))
+    assert (plan.workers, plan.feeders) == (16, 8) and set(plan.solvers) - set(plan.on_the_card) == {"structured"}
+    assert "structured-start" in plan.on_the_card and "lower_bound" not in plan.solvers
+    bounds = list(plan.jobs_of("structured"))
     assert len(bounds) > 4 * 15 and [job.point for job in bounds] == sorted((job.point for job in bounds), reverse=True)
     queue = Queue({name: plan.jobs_of(name) for name in plan.solvers}, RunProgress(stored, plan, Ranks(), id).reached_s)
-    assert list(iter(lambda: queue.take(["lower_bound"], ()), None)) == bounds
+    assert list(iter(lambda: queue.take(["structured"], ()), None)) == bounds
 
 
 @pytest.mark.parametrize(
@@ -111,7 +112,7 @@ def test_beside_a_gpu_the_bounds_are_small_and_do_not_wait_for_the_card(monkeypa
     [
         (["solvers=[has]", "lower_bound=false", "drops=1"], CPU, 1),
         (["solvers=[has]", "lower_bound=false", "drops=3", "batch_size=1"], CPU, 3),
-        (["lower_bound=false"], GPU, 1),
+        (["solvers=[has,cm]", "lower_bound=false"], GPU, 1),
         (["drops=2", "batch_size=1"], GPU, 3),
     ],
 )

@@ -58,6 +58,10 @@ class _Clock:
     def what(self) -> str:
         return ", ".join(self._running)
 
+    def clock(self) -> float:
+        """Seconds, on a clock that stops while this process compiles."""
+        return time.perf_counter() - self.seconds
+
     @contextlib.contextmanager
     def running(self, what: str) -> Iterator[None]:
         inform_once(f"Compiling {what}. Later runs find the code stored.")

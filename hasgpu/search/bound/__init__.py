@@ -1,63 +1,153 @@
-"""A proven lower bound on each drop's cost: a Lagrangian relaxation inside a branch and bound.
+"""One search for a drop's decision and for a proof of how near the optimum it is.
 
-docs/bound.md has the proof, whose steps these files cite, and the literature.
+The quick bound goes first. Where that leaves a gap, a branch and price raises the bound and lowers the cost, on three
+levels: device/, station/ and tree/. docs/bound.md has the proof, whose steps their files cite.
 """
 
+import functools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from hasgpu.backend.cancelling import checkpoint
+from hasgpu.backend.compiler.kernels import compiling
+from hasgpu.model import drops
+from hasgpu.model.constraints import lifted
+from hasgpu.model.decision import Decision
 from hasgpu.model.network import saturation
+from hasgpu.model.outcome import cost_of
+from hasgpu.model.probes import TABLE_I
 from hasgpu.model.scenario import Scenario
-from hasgpu.search.bound.tuning import EFFORTS, OTHER_OBJECTIVES
+from hasgpu.search import baselines
+from hasgpu.search.bound.plain import plain_bounds
+from hasgpu.search.bound.quick import quick_bound
+from hasgpu.search.bound.quick.tuning import LISTING
+from hasgpu.search.bound.tuning import CERTIFIED_GAP, LIMITS, LONE_GAP, MOST_WORK
+from hasgpu.search.settings import SearchSettings
 from hasgpu.settings import one_of
 
-EFFORT = one_of(*EFFORTS)
-_ROUNDING = 1e-9
+EFFORT = one_of(*MOST_WORK)
+MOST_TASKS = 21  # of a device, as a set of its parts is one 64-bit number
+_ROUNDING = 1e-9  # of the bound
+_LEAST_GAP = 5e-6  # that can be proven, as a device's bound gives up a part in a million
 
 
-def lower_bound(
-    scenario: Scenario, number: int, macro_band_share: float | None, effort: str, tell: Callable[[float], None]
-) -> float:
-    """No decision for this drop of the batch costs less. With a share given, none that has that lambda."""
-    from hasgpu.search.bound.crowd import crowd_bound  # Numba is slow to import
-    from hasgpu.search.bound.drop import lay_out
-    from hasgpu.search.bound.tree import tree_bound
+class Standing(NamedTuple):
+    """Of a search that is under way."""
 
-    drop, best, tree_may_gain = lay_out(scenario, number), 0.0, True
-    least_share = 0.0 if scenario.small_cells else 1.0
-    shares = (least_share, 1.0) if macro_band_share is None else (macro_band_share, macro_band_share)
-    has_unlisted = drop.links_of.shape[1] <= scenario.small_cells
-    is_capped = has_unlisted and scenario.devices > scenario.small_cells
-    crowd_share = 0.5 if is_capped else 0.0  # of the progress
+    share_done: float
+    cost: float
+    bound: float
 
-    done = 0.0
+    @property
+    def gap(self) -> float:
+        return 1 - self.bound / self.cost if self.cost > 0 else 0.0
 
-    def advance_to(share: float) -> None:
-        nonlocal done
+    def __str__(self) -> str:
+        return f"cost {self.cost:.5g} J, bound {self.bound:.5g} J, gap {self.gap:.2%}"
+
+
+class Proof:
+    """Of a batch of one drop, on the host. Its decision only gets cheaper, and its bound only rises."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        start: Decision,
+        cost: float,
+        settings: SearchSettings,
+        tell: Callable[[Standing], None],
+    ) -> None:
+        """`cost` is the start's."""
+        self.scenario, self.decision, self.cost, self.settings, self._tell = scenario, start, cost, settings, tell
+        self._bound, self._deadline, self._share_done = float(plain_bounds(scenario).sum()), math.inf, 0.0
+        pinned = settings.macro_band_share
+        self._shares = (0.0 if scenario.small_cells else 1.0, 1.0) if pinned is None else (pinned, pinned)
+
+    @property
+    def bound(self) -> float:
+        return min(self._bound * (1 - _ROUNDING), saturation(torch.float64))
+
+    def _is_late(self, share_done: float, cost: float, bound: float) -> bool:
         checkpoint()
-        done = max(done, share)
-        tell(done)
+        self._share_done = max(self._share_done, share_done)
+        self._tell(Standing(self._share_done, min(cost, self.cost), max(bound, self._bound)))
+        return compiling.clock() > self._deadline
 
-    def tell_of_crowd(share: float) -> None:
-        advance_to(crowd_share * share)
+    def _branch_and_price(self, gap: float, effort: str) -> None:
+        from hasgpu.search.bound.drop import lay_out  # Numba is slow to import
+        from hasgpu.search.bound.tree import drafts
+        from hasgpu.search.bound.tree.search import Search
 
-    def tell_of_tree(share: float) -> None:
-        advance_to(crowd_share + (1 - crowd_share) * share)
+        def is_late() -> bool:
+            return self._is_late((1 + search.share_done) / 2, search.best.cost, search.bound)
 
-    def tell_no_progress(_share: float) -> None:
-        advance_to(crowd_share)
+        scenario, settings, drop = self.scenario, self.settings, lay_out(self.scenario)
+        search = Search(drop, drafts.draft_of(scenario, drop, self.decision), self._shares, self._bound, gap, is_late)
+        search.run(MOST_WORK[effort])
+        found = lifted(
+            scenario, drafts.decision_of(scenario, search.best), settings.theta, settings.allows_zeros(scenario)
+        )
+        if settings.macro_band_share is None:
+            found = found._pinned(max(float(found.macro_band_share), settings.theta))
+        if (cost := float(cost_of(scenario, found))) < self.cost:
+            self.decision, self.cost = found, cost
+        self._bound = search.bound
 
-    if is_capped:
-        best, capped_j = crowd_bound(drop, shares, tell_of_crowd)
-        tree_may_gain = best < capped_j
-    tuned = OTHER_OBJECTIVES if drop.devices["latency_weight"].any() or drop.has_whole_tasks else EFFORTS
-    efforts = ["normal"] if effort == "normal" else ["normal", effort]  # so that none is below the default bound
-    for name in efforts if tree_may_gain else []:
-        drop = drop if name == "normal" else lay_out(scenario, number)  # without the guesses of the search before
-        tree = tree_bound(drop, shares, tuned[name], tell_of_tree if name == effort else tell_no_progress)
-        best = max(best, tree.value)
-        if name == "normal" and not (tree.is_close or is_capped):
-            best = max(best, crowd_bound(drop, shares, tell_no_progress).value)
-    return min(best * (1 - _ROUNDING), saturation(torch.float64))
+    def _suits_branch_and_price(self) -> bool:
+        scenario = self.scenario
+        is_small = scenario.devices <= LIMITS.devices and scenario.gain.numel() <= LIMITS.links
+        return is_small and int((scenario.task_bits > 0).sum(-1).max()) <= MOST_TASKS
+
+    @np.errstate(all="ignore")
+    def _prove(self, gap: float, quick_effort: str, effort: str) -> None:
+        gap = min(gap, LONE_GAP) if self.scenario.devices == 1 else gap
+        gap = max(gap, _LEAST_GAP) * (1 - 1e-6) - 2 * _ROUNDING  # so that it holds after rounding too
+
+        def is_open() -> bool:
+            return self._bound < self.cost * (1 - gap) and not self._is_late(0, self.cost, 0)
+
+        has_a_successor = self._suits_branch_and_price()
+        halfway = (compiling.clock() + self._deadline) / 2 if has_a_successor else math.inf
+
+        def watch(share_done: float, bound: float) -> bool:
+            return self._is_late(share_done / 2, self.cost, bound) or compiling.clock() > halfway
+
+        if self._bound < self.cost * (1 - _LEAST_GAP) and not self._is_late(0, self.cost, 0):
+            quick = quick_bound(self.scenario, self._shares, quick_effort, self.cost * (1 - gap), watch)
+            self._bound = max(self._bound, quick)
+        if is_open() and has_a_successor:
+            self._branch_and_price(gap, effort)
+
+    def search(self, seconds: float | None) -> None:
+        """For the gap that the settings ask for, within so many seconds."""
+        self._deadline = math.inf if seconds is None else compiling.clock() + seconds
+        if self.settings.gap < 1:
+            self._prove(self.settings.gap, "normal", self.settings.effort)
+
+    def certify(self) -> None:
+        """Goes on for a tight bound, without a time limit."""
+        self._deadline = math.inf
+        self._prove(min(self.settings.gap, CERTIFIED_GAP), "high", "high")
+
+
+@functools.cache
+def load(access: str) -> None:
+    """All the code of a search, so that no time limit is spent on loading it. A poor start needs every part."""
+    for small_cells in (1, LISTING.small_cells + 1):  # with more than are listed, the quick bound's part for crowds
+        keys = TABLE_I | {"devices": small_cells + 1, "small_cells": small_cells, "tasks": 1, "access": access}
+        scenario = drops.draw(drops.DropSettings.with_defaults(keys), 0, torch.arange(1))
+        start, settings = (
+            baselines.cmt(scenario, 1.0),
+            SearchSettings.with_defaults({"gap": 0.5 if small_cells == 1 else 0.999}),
+        )
+        Proof(scenario, start, float(cost_of(scenario, start)), settings, lambda _: None).search(None)
+
+
+def load_the_quick_bound(scenario: Scenario) -> None:
+    """For a batch of one like this, while its start is not yet there."""
+    with np.errstate(all="ignore"):
+        quick_bound(scenario, (1.0, 1.0), "normal", 0.0, lambda *_: True)

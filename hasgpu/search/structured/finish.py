@@ -1,7 +1,5 @@
 """From the best plan in float32 to the decision that is returned."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
@@ -9,7 +7,7 @@ from hasgpu.backend.engine import CPU, Engine
 from hasgpu.backend.layout import INDIVIDUAL, TASK, over_tasks, positions, stored, take, within
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
-from hasgpu.model.constraints import exact_bounds, least_bits
+from hasgpu.model.constraints import exact_bounds, lifted
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import Genes, Network, to_decision, to_genes, to_network
 from hasgpu.model.scenario import Scenario
@@ -22,14 +20,6 @@ from hasgpu.search.structured.response import slowest_upload, top_power
 _MARGIN = 1e-9  # inside a deadline: far above float64 rounding, and far below what shows in a cost
 _TIE = 1e-12  # of a cost: more than a kernel and hasgpu.evaluate can differ by
 _INTERFERENCE_PASSES = 12  # under NOMA; as many as a station has devices are exact
-
-
-def _lifted(scenario: Scenario, decision: Decision, settings: SearchSettings) -> Decision:
-    """With at least theta of each task. With exact zeros, only on those that are sent."""
-    least = least_bits(scenario, decision, settings.theta)
-    bits = {name: getattr(decision, name) * (least > 0) for name in ("offloaded_bits", "forwarded_bits")}
-    bits = {name: torch.where((v == 0) & settings.exact_zeros, 0, torch.maximum(v, least)) for name, v in bits.items()}
-    return dataclasses.replace(decision, power_w=decision.power_w.clamp(min=settings.theta), **bits)
 
 
 def _best_power(network: Network, genes: Genes, least_s_per_bit: Tensor, theta: float) -> Tensor:
@@ -65,7 +55,9 @@ def finish(
     pinned = settings.macro_band_share
     found = exact_bounds(scenario, to_decision(genes), settings.theta)._pinned(pinned)
     policies = [policy(scenario, 1 if pinned is None else pinned) for policy in (baselines.cmt, baselines.cm)]
-    found, local, at_macro = (_lifted(scenario, decision, settings) for decision in (found, *policies))
+    found, local, at_macro = (
+        lifted(scenario, decision, settings.theta, settings.exact_zeros) for decision in (found, *policies)
+    )
     to_be_powered, final = [found, local, at_macro], [at_macro, at_macro if start is None else start]
 
     each = [to_genes(decision, torch.float64, CPU) for decision in to_be_powered + final]

@@ -26,6 +26,7 @@ class Search(NamedTuple):
     engine: Engine
     keys: Iterator[streams.Key]
     tell: Callable[[float], None]  # the share of a round that is done
+    is_late: Callable[[], bool]  # for its share of a time limit
 
     def number(self, value: float) -> Tensor:
         """For each drop. A kernel that is given a tensor serves every value."""

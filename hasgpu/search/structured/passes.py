@@ -122,6 +122,8 @@ def cooling(search: Search, state: State, _number: int) -> State:
         true = engine.call(plans.score, constants, population.plan) if leniency else population
         best = plans.cheaper(true, best)
         population = _copies_of_the_best(search, population, survivors)
+        if search.is_late():
+            break
     cooled = _advanced(search, state, population, best)
     return cooled._replace(promise=engine.call(promise.after_cooling, state.early_j, state.cost, cooled.cost))
 
@@ -132,6 +134,8 @@ def restart(search: Search, state: State, _number: int) -> State:
     fresh = State(blank, blank, blank, state.promise, state.early_j)
     for rung in range(search.effort.rounds_per_ladder):
         fresh = one_round(silent, fresh, search.effort.rounds_per_ladder + rung)
+        if search.is_late():
+            return state
     fresh = cooling(search, fresh, 0)
     restarted = _advanced(search, state, fresh.population, fresh.best)
     return restarted._replace(promise=search.engine.call(promise.after_a_restart, state.cost, fresh.cost))

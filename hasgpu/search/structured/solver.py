@@ -97,6 +97,13 @@ def _metrics(best_cost: Tensor, costs: Tensor) -> Tensor:
     return metrics(-best_cost, -costs)
 
 
+def _lateness(settings: SearchSettings, drops: int, clock: Callable[[], float]) -> Callable[[], bool]:
+    """Whether the batched phases have had their share of the time limit."""
+    share = ROUNDS.share_of_the_time if settings.gap < 1 else 1
+    deadline = clock() + share * drops * (settings.time_limit_s or math.inf)
+    return lambda: clock() > deadline
+
+
 class _Phase(NamedTuple):
     work: Callable[[Search, State, int], State]
     numbers: range  # of its passes
@@ -120,6 +127,7 @@ def structured(
     scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, start: Decision | None = None
 ) -> tuple[Decision, Tensor]:
     """The decision, and METRICS as [drop, metric, pass], where a pass is one of any phase."""
+    is_late = _lateness(settings, len(scenario), engine.clock)
     settings = dataclasses.replace(settings, exact_zeros=settings.allows_zeros(scenario))
     effort, history = _effort_for(settings.effort, scenario.devices), list[Tensor]()
     constants, reachable = engine.place(_constants(scenario, settings, seed, effort))
@@ -130,7 +138,11 @@ def structured(
         """Each pass has random numbers of its own, so no drop's depend on when the others stop."""
         key = streams.part(streams.fold(own.constants.key, number), 1)
         keys = (key._replace(column=key.column ^ n) for n in itertools.count())
-        return Search(*own, effort, engine, keys, lambda share: engine.tell(_share_done(effort, len(history) + share)))
+
+        def tell(share: float) -> None:
+            engine.tell(_share_done(effort, len(history) + share))
+
+        return Search(*own, effort, engine, keys, tell, is_late)
 
     def record(state: State) -> None:
         history.append(engine.call(_metrics, state.cost, state.population.cost))
@@ -148,7 +160,7 @@ def structured(
             state = state._replace(promise=engine.call(promise.at_first, state.cost, plain_j, *shares))
         last = len(history) + len(phase.numbers)
         for number in phase.numbers:
-            if not len(active := active_drops(state)):
+            if is_late() or not len(active := active_drops(state)):
                 break
             if len(active) == len(scenario):
                 state = phase.work(searching(given, len(history)), state, number)

@@ -66,6 +66,7 @@ EFFORTS = {
 @dataclasses.dataclass(frozen=True)
 class Rounds:
     first_promise: float = 0.1  # of the cost above the plain bound, after the first round
+    share_of_the_time: float = 0.6  # of a time limit, after which no pass begins. The rest is the search's
     lucky_devices: int = 100  # with more, luck evens out: a round without gain says more, and no restart is made
     huge_devices: int = 3000  # from here half the individuals do as well, and all of them would overflow the last cache
     ladder_power: float = 2.5  # lambda is an even grid to this power, as most optima give the macro cell little

@@ -1,12 +1,14 @@
 """Cutting the missing drops into batches, and computing one."""
 
 import functools
+import time
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from hasgpu.backend.engine import CPU
+from hasgpu.backend.compiler.kernels import compiling
+from hasgpu.backend.engine import CPU, Engine
 from hasgpu.backend.engines import make_engine, should_compile
 from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError
@@ -15,10 +17,18 @@ from hasgpu.model.fitness import ADDED_TERMS
 from hasgpu.model.outcome import costs_of, outcome_of, over_devices
 from hasgpu.model.scenario import Scenario
 from hasgpu.reports.results import ENERGY_PARTS, LATENCY, OUTCOMES
-from hasgpu.search.bound import lower_bound
+from hasgpu.reports.search_curves import SearchCurves
+from hasgpu.search import bound, proving
+from hasgpu.search.bound import Proof, Standing
 from hasgpu.search.method import Solution
-from hasgpu.study.store.batches import BOUND, TERM, Job
+from hasgpu.search.proving import Start
+from hasgpu.study.store.batches import BOUND, START, STRUCTURED, TERM, Job
 from hasgpu.study.store.folder import Run
+
+Tell = Callable[[float, str], None]  # gets the share of the present job that is done, and how a search in it stands
+
+_LOOK_EVERY_S = 0.05  # for a start from the card
+_STORE_EVERY_S = 10.0
 
 
 def batch_of(scenario: Scenario, solution: Solution) -> dict[str, Tensor]:
@@ -39,33 +49,90 @@ def batch_of(scenario: Scenario, solution: Solution) -> dict[str, Tensor]:
 
 
 class Worker:
-    def __init__(self, run: Run, hardware: torch.device, tell: Callable[[float], None], sharers: int = 1) -> None:
-        """`tell` gets the share of the present job that is done. `sharers` workers use this card at once."""
+    def __init__(self, run: Run, hardware: torch.device, tell: Tell, sharers: int = 1) -> None:
+        """`sharers` workers use this card at once."""
         self.run, self.engine, self.tell = run, make_engine(hardware, run.compiled, sharers=sharers), tell
         self.has_searched = False
-        self.engine.tell = tell
+        self.engine.tell = lambda share: tell(share, "")
         self.largest: dict[tuple[int, str], int] = {}  # the batch that fits, where a larger one did not
         self._scenario = functools.lru_cache(1)(self._draw)
 
     def _draw(self, point: int, start: int, stop: int) -> Scenario:
         return self.run.sources[point].draw(self.run.study.run.seed, start, stop)
 
-    def _bound(self, scenario: Scenario, pinned: float | None, number: int) -> float:
-        effort = self.run.study.run.bound_effort
-        return lower_bound(scenario, number, pinned, effort, lambda share: self.tell((number + share) / len(scenario)))
+    @functools.cached_property
+    def _engine_of_starts(self) -> Engine:
+        """For the bound alone it compiles as for `structured`, whatever the run's other solvers do."""
+        asked = self.run.study.run
+        if self.run.compiled or STRUCTURED in asked.solvers:
+            return self.engine
+        return make_engine(
+            self.engine.hardware, should_compile(asked.compile, True, self.engine.hardware) and asked.compile
+        )
 
-    def _compute(self, job: Job) -> dict[str, Tensor]:
+    def _find_start(self, job: Job, scenario: Scenario, share_of_the_job: float) -> Start:
+        engine, before = self._engine_of_starts, self._engine_of_starts.tell
+        self.has_searched |= engine is self.engine
+        engine.tell = lambda share: self.tell(share * share_of_the_job, "")
+        try:
+            return proving.start_of(scenario, self.run.study.points[job.point].search, self.run.study.run.seed, engine)
+        finally:
+            engine.tell = before
+
+    def _await_start(self, job: Job, scenario: Scenario) -> Start:
+        """From the card of any rank, which takes its jobs in the same order."""
+        if self.run.study.points[job.point].search.gap < 1 and not self.run.edit:
+            bound.load_the_quick_bound(scenario[0])
+        while (stored := self.run.batches.find(job._replace(solver=START))) is None:
+            time.sleep(_LOOK_EVERY_S)
+        return Start.from_tensors(stored)
+
+    def _search(self, job: Job, scenario: Scenario) -> None:
+        """For `structured`, the bound or both. Drops that take long are stored as they end."""
+        run, settings = self.run, self.run.study.points[job.point].search
+        start = self._await_start(job, scenario) if run.device_type == "cuda" else self._find_start(job, scenario, 0.5)
+        if run.edit:
+            return run.batches.save(job, batch_of(scenario, start.solution))
+        curves = SearchCurves(run.path / "tensorboard", job.point)
+
+        def tell(number: int, standing: Standing) -> None:
+            self.tell(
+                (1 + (number + standing.share_done) / len(scenario)) / 2, f"drop {job.start + number}: {standing}"
+            )
+            curves.note(job.start + number, standing.cost, standing.bound)
+
+        certifies = job.solver == BOUND and run.study.run.bound_effort == "high"
+        stores_the_bound = job.solver == BOUND or run.shares_the_bound(job.point)
+        proofs, stored_at = list[Proof](), compiling.clock()
+        for done, search in enumerate(proving.searches(scenario, start, settings, certifies, tell), 1):
+            proofs.append(search())
+            curves.end(job.start + done - 1, proofs[-1].cost, proofs[-1].bound)
+            if done == len(scenario) or compiling.clock() > stored_at + _STORE_EVERY_S:
+                drops = slice(done - len(proofs), done)
+                part, solution = (
+                    job._replace(start=job.start + drops.start, stop=job.start + done),
+                    proving.solution_of(start, drops, proofs),
+                )
+                if stores_the_bound and solution.lower_bound is not None:
+                    run.batches.save(part._replace(solver=BOUND), {BOUND: solution.lower_bound})
+                if job.solver == STRUCTURED:
+                    run.batches.save(part, batch_of(scenario[drops], solution))
+                proofs, stored_at = [], compiling.clock()
+        return None
+
+    def _compute(self, job: Job) -> None:
         scenario, point = self._scenario(job.point, job.start, job.stop), self.run.study.points[job.point]
-        if job.solver == BOUND:
-            bounds = [self._bound(scenario, point.search.macro_band_share, number) for number in range(len(scenario))]
-            return {BOUND: torch.tensor(bounds, dtype=torch.float64)}
+        if job.solver in (STRUCTURED, BOUND):
+            return self._search(job, scenario)
+        if job.solver == START:
+            return self.run.batches.save(job, self._find_start(job, scenario, 1).as_tensors())
         solver, engine = point.solver(job.solver), self.engine
         if solver.kernels and solver.uses_a_card:
             self.has_searched = True
         elif not solver.uses_a_card and self.run.device_type == "cuda":  # such a run needs no C++ compiler
             engine = make_engine(CPU, should_compile(self.run.compiled and "auto", True, CPU))
         solution = solver.run(scenario, point.search, self.run.study.run.seed, engine)
-        return batch_of(scenario, solution)
+        return self.run.batches.save(job, batch_of(scenario, solution))
 
     def do(self, job: Job) -> None:
         """Compute and store the job, in halves if memory runs out."""
@@ -74,7 +141,7 @@ class Worker:
             size = min(job.stop - start, self.largest.get(job[:2], job.stop))
             part = job._replace(start=start, stop=start + size)
             try:
-                self.run.batches.save(part, self._compute(part))
+                self._compute(part)
             except (RuntimeError, MemoryError) as error:
                 if not hardware.out_of_memory(error):
                     raise

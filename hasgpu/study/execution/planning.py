@@ -18,7 +18,7 @@ from hasgpu.study.config import Study
 from hasgpu.study.execution.ranks import Ranks
 from hasgpu.study.sources import Source
 from hasgpu.study.store import folder
-from hasgpu.study.store.batches import Job
+from hasgpu.study.store.batches import START, STRUCTURED, Job
 from hasgpu.study.store.folder import Run
 
 _WORTH_A_WORKER_S = 0.5  # of work: one takes about as long to load what it runs
@@ -73,13 +73,36 @@ def compiles(study: Study, sources: list[Source], path: Path, torch_device: torc
     return engines.should_compile(mode, budget.compiling_pays(work, torch_device), torch_device)
 
 
+def _gaps_at(run: Run, point: int) -> list[Job]:
+    """`structured` and the bound are one search. On a card, it begins with a job of its own."""
+    drops = run.study.run.drops
+    gaps = {job: run.batches.missing(point, job, drops) for job in run.jobs_at(point)}
+    if run.shares_the_bound(point):
+        gaps[BOUND.name] = _without(gaps[BOUND.name], gaps[STRUCTURED])
+    if run.device_type == "cuda":
+        unneeded = _without([Job(point, START, 0, drops)], gaps.get(STRUCTURED, []) + gaps.get(BOUND.name, []))
+        gaps = {START: _without(run.batches.missing(point, START, drops), unneeded)} | gaps
+    return [gap for own in gaps.values() for gap in own]
+
+
+def _without(jobs: list[Job], others: list[Job]) -> list[Job]:
+    """What is left of these jobs without the others' drops."""
+    for other in others:
+        ends = (
+            (job._replace(stop=min(job.stop, other.start)), job._replace(start=max(job.start, other.stop)))
+            for job in jobs
+        )
+        jobs = [job for pair in ends for job in pair if job.start < job.stop]
+    return jobs
+
+
 def _gaps(run: Run) -> list[Job]:
     """Long jobs go first, so that short ones fill the end. Among equals the last point does: its figures can start.
 
     At a point, the solvers that take longest to compile go first.
     """
     points, seconds = range(len(run.sources)), collections.defaultdict[int, float](float)
-    gaps = [gap for p in points for job in run.jobs_at(p) for gap in run.batches.missing(p, job, run.study.run.drops)]
+    gaps = [gap for point in points for gap in _gaps_at(run, point)]
     for gap in gaps:
         seconds[gap.point] += run.estimated_s(gap)
     gaps.sort(key=lambda gap: -kernels.compile_s if (kernels := run.method(gap.point, gap.solver).kernels) else 0)

@@ -19,7 +19,7 @@ from hasgpu.study.execution.jobs import Worker
 from hasgpu.study.execution.planning import Plan
 from hasgpu.study.execution.progress import Desk, Pulse, RunProgress
 from hasgpu.study.execution.queue import Queue
-from hasgpu.study.store.batches import BOUND, Job
+from hasgpu.study.store.batches import BOUND, STRUCTURED, Job
 from hasgpu.study.store.folder import Run
 
 _LOOK_UP_EVERY_S = 0.5  # while this thread has no job
@@ -35,9 +35,9 @@ class Pool(contextlib.ExitStack):
 
     @property
     def _for_children(self) -> list[str]:
-        """The bound takes longest to compile, so it goes first."""
+        """The search of `structured` and the bound takes longest to compile, so it goes first."""
         on_the_cpu = [solver for solver in self._plan.solvers if solver not in self._plan.on_the_card]
-        return sorted(on_the_cpu, key=lambda solver: solver != BOUND)
+        return sorted(on_the_cpu, key=lambda solver: solver not in (STRUCTURED, BOUND))
 
     def start_children(self) -> None:
         """Before any thread, as they may be forked. Each is started for a job."""
@@ -105,7 +105,9 @@ class Pool(contextlib.ExitStack):
 
     def _note_compiling(self) -> None:
         for _, desk in self._own:
-            desk.pulse = Pulse(desk.pulse.share, compiling.seconds - self._compiled_before_s, compiling.what)
+            desk.pulse = desk.pulse._replace(
+                compile_s=compiling.seconds - self._compiled_before_s, compiling=compiling.what
+            )
 
     def _feed(self, worker: Worker, desk: Desk) -> None:
         """On a stream of its own, so that the card runs its kernels beside those of the others."""

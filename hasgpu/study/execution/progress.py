@@ -23,6 +23,7 @@ class Pulse(NamedTuple):
     share: float = 0.0  # of its job, that is done
     compile_s: float = 0.0  # in all
     compiling: str = ""
+    standing: str = ""  # of its search
 
 
 @dataclasses.dataclass
@@ -37,8 +38,8 @@ class Desk:
     def clock(self) -> float:
         return time.perf_counter() - self.pulse.compile_s
 
-    def tell(self, share: float) -> None:
-        self.pulse = self.pulse._replace(share=share)
+    def tell(self, share: float, standing: str = "") -> None:
+        self.pulse = self.pulse._replace(share=share, standing=standing)
 
 
 class RunProgress:
@@ -123,7 +124,7 @@ class RunProgress:
         doing = [
             f"compiling {desk.pulse.compiling}"
             if desk.pulse.compiling
-            else f"point {job.point + 1}/{len(self.run.sources)}, {job.solver}"
+            else f"point {job.point + 1}/{len(self.run.sources)}, {job.solver} {desk.pulse.standing}".strip()
             for desk, job in busy
         ]
         return Status(

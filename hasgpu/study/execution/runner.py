@@ -26,7 +26,7 @@ from hasgpu.study.execution.ranks import Ranks
 from hasgpu.study.execution.reporter import Reporter
 from hasgpu.study.sources import read_sources
 from hasgpu.study.store import folder, provenance, resuming
-from hasgpu.study.store.batches import Job
+from hasgpu.study.store.batches import START, STRUCTURED, Job
 from hasgpu.study.store.folder import Run
 
 log = logging.getLogger(__name__)
@@ -72,6 +72,7 @@ def _lead(run: Run, plan: Plan, ranks: Ranks, torch_device: torch.device, report
                     shown.enter_context(Progress(progress.status))
                 _work(pool, ranks, reporter.keep_curves_current)
             ranks.wait_for_all()
+        run.batches.remove(START)
         attempt["ran"] = "; ".join(ranks.notes("ran"))
         attempt["warnings"] += ranks.notes("warnings")
     finally:
@@ -102,6 +103,14 @@ def _warn_of_the_model(run: Run) -> None:
         messages.warn(lacking, bears_on_numbers=True)
 
 
+def _warn_of_time_limits(run: Run) -> None:
+    asked = run.study.run
+    is_limited = any(point.search.time_limit_s is not None for point in run.study.points)
+    if is_limited and (STRUCTURED in asked.solvers or asked.lower_bound):
+        said = "search.time_limit_s is set. Rows that it cuts short depend on the machine's speed, and need not repeat."
+        messages.warn(said, bears_on_numbers=True)
+
+
 @contextlib.contextmanager
 def _begun(study: Study, command: str, ranks: Ranks, torch_device: torch.device) -> Iterator[tuple[Run, Plan]]:
     """Nothing is written until every check has passed."""
@@ -119,6 +128,7 @@ def _begun(study: Study, command: str, ranks: Ranks, torch_device: torch.device)
             stack.enter_context(folder.locked(path))
             run = resuming.continued(new)
             _warn_of_the_model(run)
+            _warn_of_time_limits(run)
             folder.remove_partial_files(path)
             plan = planning.make(run, torch_device, ranks)
             if plan.gaps and run.attempts[0].get("versions", {}) != attempt["versions"]:

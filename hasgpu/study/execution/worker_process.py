@@ -16,7 +16,7 @@ from hasgpu.reports.progress import Progress
 from hasgpu.search import baselines, methods, plugins
 from hasgpu.search.flat import problem
 from hasgpu.study.execution import jobs
-from hasgpu.study.execution.progress import Pulse
+from hasgpu.study.execution.progress import Desk, Pulse
 from hasgpu.study.store import folder, following
 from hasgpu.study.store.batches import Job
 from hasgpu.study.store.folder import Run
@@ -54,12 +54,12 @@ def serve(parent: Parent) -> None:
 
 def _work(run: Run, parent: Parent) -> None:
     """Answers True when it is ready or has stored a job, and False for a job that the parent must do itself."""
-    Progress.silenced, share, earlier_s = True, [0.0], compiling.seconds
-    worker = jobs.Worker(run, CPU, lambda done: share.__setitem__(0, done))
+    Progress.silenced, desk, earlier_s = True, Desk(), compiling.seconds
+    worker = jobs.Worker(run, CPU, desk.tell)
 
     def beat() -> None:
         while True:
-            parent.answer(Pulse(share[0], compiling.seconds - earlier_s, compiling.what))
+            parent.answer(desk.pulse._replace(compile_s=compiling.seconds - earlier_s, compiling=compiling.what))
             time.sleep(_PULSE_S)
 
     @functools.cache
@@ -81,6 +81,7 @@ def _work(run: Run, parent: Parent) -> None:
     threading.Thread(target=beat, daemon=True).start()
     parent.answer(True)
     for job in parent.requests:
-        stored, share[0] = attempt(job), 0.0
+        stored = attempt(job)
+        desk.tell(0.0)
         parent.answer(Pulse(0.0, compiling.seconds - earlier_s, ""))
         parent.answer(stored)

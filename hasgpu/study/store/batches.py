@@ -3,10 +3,12 @@
 import itertools
 import logging
 import re
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from hasgpu.files import storage, tensors
@@ -16,6 +18,7 @@ from hasgpu.search import methods
 log = logging.getLogger(__name__)
 
 BOUND = methods.BOUND.name  # of the bound's jobs and column, at any effort
+STRUCTURED, START = methods.STRUCTURED.name, methods.START.name
 _SCORED = "@scored"
 TERM = "term."  # before the name of an added term of the cost. A batch in which one is 0 does not hold it
 
@@ -65,6 +68,10 @@ class Batches:
         if folders:
             log.info("%s is computed again. Its old batches are kept in %s.", solver, target)
 
+    def remove(self, solver: str) -> None:
+        for folder in self.root.glob(f"*/{self._renamed.get(solver, solver)}"):
+            shutil.rmtree(folder, ignore_errors=True)
+
     def unused_number(self) -> int:
         """For the folder of decisions that are scored."""
         return next(number for number in itertools.count(1) if not self.any_of(scored_folder(number)))
@@ -79,12 +86,14 @@ class Batches:
         said = f"{self._path(job)} is damaged, so {job.solver} lacks drops {job.start} to {job.stop - 1}. {remedy}."
         warn(said, once=True, bears_on_numbers=True)
 
+    def _spans(self, point: int, solver: str) -> list[tuple[int, int]]:
+        names = (path.stem for path in self._folder(point, solver).glob("*.safetensors"))
+        return sorted((int(m[1]), int(m[2])) for name in names if (m := re.fullmatch(r"([0-9]+)-([0-9]+)", name)))
+
     def read(self, point: int, solver: str, discard_damaged: bool = False) -> Iterator[tuple[Job, dict[str, Tensor]]]:
         """The sound batches, in the order of their drops, with no drop twice."""
-        names = (path.stem for path in self._folder(point, solver).glob("*.safetensors"))
-        spans = sorted((int(m[1]), int(m[2])) for name in names if (m := re.fullmatch(r"([0-9]+)-([0-9]+)", name)))
         reached = 0
-        for start, stop in spans:
+        for start, stop in self._spans(point, solver):
             job = Job(point, solver, start, stop)
             if stop <= reached:
                 continue
@@ -102,6 +111,17 @@ class Batches:
                 {k: v if k.startswith("history.") else v[skip:] for k, v in content.items()},
             )
             reached = stop
+
+    def find(self, job: Job) -> dict[str, Tensor] | None:
+        """The job's drops, if they are all stored. Each tensor must have the drop first."""
+        parts, reached = [], job.start
+        for start, stop in self._spans(job.point, job.solver):
+            if start <= reached < min(stop, job.stop) and (
+                content := tensors.load(self._path(job._replace(start=start, stop=stop)))
+            ):
+                parts.append({name: values[reached - start : job.stop - start] for name, values in content.items()})
+                reached = stop
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]} if reached >= job.stop else None
 
     def missing(self, point: int, solver: str, drops: int) -> list[Job]:
         gaps, reached = [], 0

@@ -22,7 +22,7 @@ from hasgpu.study import options
 from hasgpu.study.config import SOLVER_NAME, Study, stored_study
 from hasgpu.study.sources import Source, source_of
 from hasgpu.study.store import following
-from hasgpu.study.store.batches import BOUND, Batches, Job, scored_folder
+from hasgpu.study.store.batches import BOUND, START, STRUCTURED, Batches, Job, scored_folder
 
 FORMAT = "hasgpu-run/1"
 MANIFEST = "run.json"
@@ -51,11 +51,20 @@ class Run:
         renamed |= {name: scored_folder(number) for name, number in self.scored.items()}
         if self.study.run.bound_effort == "high":
             renamed[BOUND] = f"{methods.CERTIFICATE.name}@{self.methods.get(BOUND, 1)}"
-        return Batches(self.path, renamed)
+        return Batches(self.path, renamed | {START: f"{START}@{methods.START.version}"})
 
     def method(self, point: int, job: str) -> Method:
         """It imports a user's solver, which a stored run otherwise does without."""
-        return methods.BOUNDS[self.study.run.bound_effort] if job == BOUND else self.study.points[point].solver(job)
+        if job == BOUND:
+            return methods.BOUNDS[self.study.run.bound_effort]
+        if job == STRUCTURED and self.device_type == "cuda":  # there the card's part is a job of its own
+            return dataclasses.replace(methods.STRUCTURED, uses_a_card=False, kernels=None)
+        return methods.START if job == START else self.study.points[point].solver(job)
+
+    def shares_the_bound(self, point: int) -> bool:
+        """Whether `structured`'s jobs store the bound too, as it comes from the same search."""
+        is_that_search = self.study.run.bound_effort == "normal" and self.methods.get(BOUND) == methods.BOUND.version
+        return is_that_search and {STRUCTURED, BOUND} <= set(self.jobs_at(point))
 
     @functools.cached_property
     def _seconds_per_drop(self) -> Callable[[int, str], float]:

@@ -1,0 +1,1 @@
+"""The second level of the proof: the least value of one station at given multipliers."""
