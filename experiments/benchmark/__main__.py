@@ -3,7 +3,7 @@
 import importlib.metadata
 from pathlib import Path
 
-from experiments.benchmark import card, commands, flat, objectives, parts, quality, radios, wide
+from experiments.benchmark import card, commands, flat, objectives, parts, quality, radios, scip, spaces, wide
 from experiments.options import from_command_line
 from experiments.wide.space import FIRST_SEED
 from hasgpu import InputError, console
@@ -25,11 +25,16 @@ _PARTS = {
     "radios": radios.radios,
     "quality": quality.quality,
     "wide": wide.wide,
+    "usual": spaces.of_the_usual_space,
+    "plausible": spaces.of_the_plausible_space,
+    "tiny": spaces.tiny,
+    "scip": scip.scip,
     "hard": wide.hard,
     "objectives": objectives.objectives,
     "size": parts.size,
 }
 _LIBRARIES = {"peers": ("evosax", "jax", "evox", "evotorch", "pymoo"), "fairness": ("scipy", "pymoo", "mealpy")}
+_LIBRARIES["scip"] = ("pyscipopt",)
 
 
 def _main() -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 import hasgpu
+from experiments.benchmark.answers import answer
 from experiments.benchmark.guard import require_below
 from experiments.benchmark.parts import Options, markdown
 from experiments.benchmark.wide import cost_of, spread
@@ -21,15 +22,11 @@ def _answers(seed: int, objective: str, is_tiny: bool, device: str) -> dict[str,
     """The rival is the enumerated optimum of a tiny network, or else `has`."""
     scenario = space.with_objective((space.tiny_network if is_tiny else space.network)(seed), seed, objective)
 
-    def solved(solver: str) -> float:
-        return cost_of(scenario, hasgpu.solve(scenario, solver, device=device, compile=True, workers=1).decision)
-
-    return {
-        "seed": seed,
-        "cost": solved("structured"),
-        "rival": enumeration.optimum(scenario) if is_tiny else solved("has"),
-        "bound": hasgpu.lower_bound(scenario).item(),
-    }
+    if is_tiny:
+        rival = enumeration.optimum(scenario)
+    else:
+        rival = cost_of(scenario, hasgpu.solve(scenario, "has", device=device, compile=True, workers=1).decision)
+    return {"seed": seed, "rival": rival} | answer(scenario, device, workers=1)
 
 
 def _frame(objective: str, is_tiny: bool, options: Options) -> pd.DataFrame:
