@@ -28,7 +28,7 @@ paper: $(VENV)/ready
 
 # mealpy asks for a NumPy older than ours. The optimisers that the benchmark takes from it do not need that.
 benchmark: $(VENV)/ready
-	$(INSTALL) --editable '.[peers]'
+	$(INSTALL) --editable '.[peers,scip]'
 	$(INSTALL) --no-deps mealpy==3.0.3
 	$(BIN)/python -m experiments.benchmark $(ARGS)
 

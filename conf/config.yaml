@@ -12,7 +12,7 @@ drops: 64         # Monte Carlo drops at each point
 batch_size: auto  # drops solved at once
 workers: auto     # CPU workers; auto is one for each core that the job may use. It changes no result
 solvers: [has, hgp, cmt, cm, structured]  # also random, greedy, pso, de, woa, gwo, and your own as module.function
-lower_bound: true # prove a lower bound on each drop's cost
+lower_bound: true # report a lower bound on each drop's cost, from the search of structured
 bound_effort: normal  # normal, or high for a slow, tight certificate
 recompute: []     # solvers whose stored batches are set aside, and computed again
 output_dir: outputs/${sweep_name:}/${now:%Y-%m-%d_%H-%M-%S.%f}

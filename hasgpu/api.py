@@ -186,7 +186,7 @@ def solve(
     if edit := method.under_an_edit and identity.edit_of():
         warn(f"{edit} {method.under_an_edit}", once=True)
     threads = _threads(workers)
-    if method.proves and not edit:
+    if method.proves and not edit and not methods.BOUND.refusal(scenario._options):
         return _searched(scenario, settings, seed, str(device), compile, threads, start, certifies=False)
     engine, batches = _engine_and_batches(scenario, method, settings, str(device), compile, threads)
     parts, watch = list[Solution](), _Watch(method.name, len(batches))

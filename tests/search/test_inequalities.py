@@ -1,4 +1,4 @@
-"""Each inequality of docs/bound.md on its own, against brute force."""
+"""Each inequality of docs/quick-bound.md on its own, against brute force."""
 
 import itertools
 import math

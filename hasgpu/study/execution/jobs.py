@@ -18,7 +18,7 @@ from hasgpu.model.outcome import costs_of, outcome_of, over_devices
 from hasgpu.model.scenario import Scenario
 from hasgpu.reports.results import ENERGY_PARTS, LATENCY, OUTCOMES
 from hasgpu.reports.search_curves import SearchCurves
-from hasgpu.search import bound, proving
+from hasgpu.search import bound, methods, proving
 from hasgpu.search.bound import Proof, Standing
 from hasgpu.search.method import Solution
 from hasgpu.search.proving import Start
@@ -91,7 +91,7 @@ class Worker:
         """For `structured`, the bound or both. Drops that take long are stored as they end."""
         run, settings = self.run, self.run.study.points[job.point].search
         start = self._await_start(job, scenario) if run.device_type == "cuda" else self._find_start(job, scenario, 0.5)
-        if run.edit:
+        if run.edit or methods.BOUND.refusal(scenario._options):
             return run.batches.save(job, batch_of(scenario, start.solution))
         curves = SearchCurves(run.path / "tensorboard", job.point)
 
