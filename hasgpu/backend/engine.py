@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -40,7 +41,7 @@ class Engine:
 
     def clock(self) -> float:
         """Seconds, with compiling left out."""
-        return compiling.clock()
+        return time.perf_counter()
 
     def place(self, tree: Tree) -> Tree:
         """On the hardware. Constants are made on the host and moved, as each operation is a launch on a card."""
@@ -123,6 +124,9 @@ class CompiledEngine(Engine):
     @property
     def mode(self) -> str:
         return "compiled" + (f", but for {', '.join(sorted(self._not_compiled))}" if self._not_compiled else "")
+
+    def clock(self) -> float:
+        return compiling.clock()
 
     def _target(self) -> Target:
         raise NotImplementedError
