@@ -19,7 +19,7 @@ from hasgpu import InputError
 from hasgpu.backend.system import forks, locks, resources
 from hasgpu.reports import progress
 from hasgpu.reports.progress import Progress, Status
-from hasgpu.search import budget
+from hasgpu.search import budget, methods
 from hasgpu.search.method import Size
 from hasgpu.study.execution import jobs, planning, worker_process
 from hasgpu.study.execution.planning import Plan
@@ -91,6 +91,7 @@ def planned(*overrides, hardware=CPU):
     """The folder of a small run, which has then asked for more."""
     stored = dataclasses.replace(folder.open_run(run("solvers=[cm-1]", "drops=1")), study=study(*overrides))
     stored.sources, stored.compiled = read_sources(stored.study.points, stored.study.run.drops), True
+    stored.device_type, stored.methods = hardware.type, {methods.BOUND.name: methods.BOUND.version}
     return stored, planning.make(stored, hardware, Ranks())
 
 
