@@ -6,7 +6,7 @@ Those that the compiled loops read are in named tuples, as Numba reads no other 
 import dataclasses
 from typing import NamedTuple
 
-MOST_WORK = {"normal": 16e6, "high": 160e6}  # for one drop, by effort
+MOST_WORK = {"normal": 20e6, "high": 200e6}  # for one drop, by effort
 CERTIFIED_GAP = 1e-4  # that a certificate asks for
 LONE_GAP = 1e-5  # likewise a drop of one device, where next to nothing is left to the tree
 
@@ -46,6 +46,7 @@ class Master:
     first_stride: float = 0.2  # of a multiplier's scale, for a whole device that is short
     longest_stride: float = 4.0
     shorter: float = 0.7  # the stride's factor after a step that has lost more than it promised
+    common_stride: float = 20.0  # for all multipliers growing in proportion, as they must where the servers are full
     macro_stride: float = 0.25  # of a device's
     trusted_stride: float = 15.0  # the ascent ends once even this one would promise little
     least_promise: float = 0.6  # of the tolerance. It must be above `stations`, as a promise includes their losses

@@ -44,6 +44,7 @@ class Column:
     last_member: int  # just after it
     weight: float  # in the master's mixture
     macro_cycles: float  # that it needs of the macro cell. There they are less its capacity
+    priced_j: float  # what the master's centre adds to its cost
     heads: float
     busy_s: float
     multiplier: float

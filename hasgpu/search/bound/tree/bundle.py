@@ -20,6 +20,7 @@ def weigh(
     members: Records[Member],
     centre: Floats,
     strides: Floats,
+    common_stride: float,
     heaviest: Ints,
     shortfall: Floats,
     multipliers: Floats,
@@ -29,8 +30,11 @@ def weigh(
 ) -> int:
     """Each station's weights sum to 1. They leave each device a shortfall, and the macro cell an excess of cycles.
 
-    The multipliers, with the macro cell's last, are the centre plus the strides times those. Weight moves between each
-    column and its station's heaviest, toward the one that is cheaper at them. Returns the sweeps that it took.
+    The multipliers, with the macro cell's last, are the centre plus the strides times those. All then grow by one
+    share of the centre: the common stride times what the shortfalls are worth there. `multipliers` leaves that out.
+
+    Weight moves between each column and its station's heaviest, toward the one that is cheaper at the multipliers.
+    Returns the sweeps that it took.
     """
     for row in range(len(centre)):
         shortfall[row], change[row] = 1.0, 0.0
@@ -46,8 +50,11 @@ def weigh(
         if heaviest[column.station] == number and column.weight == 0:
             column.weight = 1.0
         _shift(columns, members, number, column.weight, shortfall)
+        column.priced_j = value_of_column(column, members, centre, centre[-1]) - column.cost
+    growth = 0.0
     for row in range(len(centre)):
         multipliers[row] = centre[row] + strides[row] * shortfall[row]
+        growth += common_stride * centre[row] * shortfall[row]
 
     for sweep in range(sweeps):
         unmet_j = 0.0
@@ -58,11 +65,13 @@ def weigh(
                 continue
             lead_j = value_of_column(heavy, members, multipliers, macro_multiplier)
             lead_j -= value_of_column(column, members, multipliers, macro_multiplier)
+            along_j = column.priced_j - heavy.priced_j
+            lead_j -= growth * along_j
             if lead_j <= 0 and column.weight == 0:
                 continue
             _shift(columns, members, number, 1.0, change)
             _shift(columns, members, other, -1.0, change)
-            curvature = strides[-1] * change[-1] ** 2
+            curvature = strides[-1] * change[-1] ** 2 + common_stride * along_j**2
             for own in (column, heavy):
                 for place in range(own.first_member, own.last_member):
                     row = members[place].sender
@@ -80,7 +89,7 @@ def weigh(
                     multipliers[row] -= by * members[place].weight * strides[row]
             shortfall[-1] += moved * change[-1]
             multipliers[-1] += moved * change[-1] * strides[-1]
-            change[-1] = 0.0
+            change[-1], growth = 0.0, growth + moved * common_stride * along_j
             if column.weight > heavy.weight:
                 heaviest[column.station] = number
         if unmet_j < met_j:

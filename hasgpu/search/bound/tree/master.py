@@ -14,6 +14,7 @@ from hasgpu.search.bound.tree.workshop import Workshop
 from hasgpu.search.bound.tuning import MASTER, WORK
 
 _LEAST_WEIGHT = 1e-3  # of a column in the support
+_GROWTHS = -0.5, 1.0  # a step at most halves or doubles all multipliers together
 _MOST_IDLE_STEPS = 3  # that neither gain nor change the promise
 
 
@@ -110,10 +111,15 @@ class _Ascent:
         )
         room = np.zeros(self.stations, np.int64), shortfall, multipliers, scratch
         ends = MASTER.sweeps, MASTER.sweeps_met * tolerance_j
-        sweeps = shop.call(bundle.weigh, columns, shop.room.members, centre, stride * scales, *room, *ends)
+        common_scale = MASTER.common_stride / scales[:-1].sum()
+        strides = stride * scales, stride * common_scale
+        sweeps = shop.call(bundle.weigh, columns, shop.room.members, centre, *strides, *room, *ends)
         shop.progress.work += WORK.step + WORK.entry * sweeps * shop.progress.members
         error_j = (columns["weight"] * columns["cost"]).sum() + (centre * shortfall).sum() - self.centre_j
         trusted = centre + MASTER.trusted_stride * scales * shortfall
+        growth = common_scale * (centre * shortfall).sum()
+        multipliers += np.clip(stride * growth, *_GROWTHS) * centre
+        trusted += np.clip(MASTER.trusted_stride * growth, *_GROWTHS) * centre
         multipliers[-1], trusted[-1] = max(multipliers[-1], 0.0), max(trusted[-1], 0.0)
         return _Proposal(
             multipliers, *(error_j + ((each - centre) * shortfall).sum() for each in (multipliers, trusted))
