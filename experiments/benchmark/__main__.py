@@ -24,10 +24,11 @@ _PARTS = {
     "growth": parts.growth,
     "radios": radios.radios,
     "quality": quality.quality,
-    "wide": wide.wide,
+    "wide": spaces.of_the_wide_space,
     "usual": spaces.of_the_usual_space,
     "plausible": spaces.of_the_plausible_space,
     "tiny": spaces.tiny,
+    "limit": spaces.limit,
     "scip": scip.scip,
     "hard": wide.hard,
     "objectives": objectives.objectives,
@@ -44,7 +45,8 @@ def _main() -> None:
     for reference in options.references:
         one_of(*wide.REFERENCES).check("references", reference)
     one_of(*FIRST_SEED).check("seeds", options.seeds)
-    for key, least in (("drops", 1), ("iterations", 4), ("repeats", 1), ("fresh_drops", 0), ("networks", 1)):
+    smallest = {"drops": 1, "iterations": 4, "repeats": 1, "fresh_drops": 0, "networks": 1, "other_seeds": 1}
+    for key, least in smallest.items():
         whole(least, 100_000).check(key, getattr(options, key))
     try:
         libraries = dict.fromkeys(["torch", *(name for part in options.parts for name in _LIBRARIES.get(part, ()))])

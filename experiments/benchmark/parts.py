@@ -42,6 +42,7 @@ class Options:
             "usual",
             "plausible",
             "tiny",
+            "limit",
             "scip",
             "hard",
             "objectives",
@@ -52,11 +53,12 @@ class Options:
     drops: int = 16
     iterations: int = 200  # of each phase of HAS; all others get as many evaluations
     repeats: int = 3
-    commit: str = "84ca364"  # that the parts `against` and `wide` install and run side by side
-    fresh_drops: int = 4  # of each regime, beside its instances
-    networks: int = 40  # of the wide space
+    commit: str = "84ca364"  # that `against` and the parts on spaces install and run side by side
+    fresh_drops: int = 0  # of each regime, at high effort, which takes minutes for each
+    networks: int = 40  # of each space
     seeds: str = "figures"  # of those networks; tune on "tuning" alone
-    references: list[str] = dataclasses.field(default_factory=lambda: ["high", "seeds", "annealer", "has"])
+    references: list[str] = dataclasses.field(default_factory=lambda: ["seeds", "annealer", "has"])  # or "high" too
+    other_seeds: int = 2  # of `structured`, for the reference "seeds" and the part `hard`
     keep_best: bool = False  # whether the part `quality` replaces the reference decisions that it beats
     output_dir: str = "outputs/benchmark"
 

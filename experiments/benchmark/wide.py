@@ -1,9 +1,10 @@
-"""How far `structured` misses, and how near the optimum it is proven to be, on networks of the wide space."""
+"""How far `structured` misses, and how near the optimum it is proven to be, on fresh networks and on hard ones."""
 
 import functools
 import json
 import logging
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,6 @@ from hasgpu.backend.system import resources
 log = logging.getLogger("hasgpu.benchmark")
 
 REFERENCES = ("high", "seeds", "annealer", "has")
-_OTHER_SEEDS = (1, 2)
 _PROVEN = 1e-3  # a gap
 _ANNEALER_STEPS = 10_000  # for each device
 
@@ -42,7 +42,7 @@ def _references(scenario: hasgpu.Scenario, cost: float, bound: float, options: O
 
     find = {
         "high": lambda: solved("structured", effort="high"),
-        "seeds": lambda: min(solved("structured", seed=seed) for seed in _OTHER_SEEDS),
+        "seeds": lambda: min(solved("structured", seed=seed) for seed in range(1, 1 + options.other_seeds)),
         "annealer": lambda: cost_of(scenario, anneal(scenario, 0, _ANNEALER_STEPS * scenario.devices)),
         "has": lambda: solved("has"),
     }
@@ -65,10 +65,19 @@ def spread(name: str, shares: pd.Series) -> dict[str, str]:
     return {"": name} | {key: f"{100 * share:.3g}" for key, share in figures.items()}
 
 
-def wide(options: Options) -> str:
-    """The best known cost is the least of all that were found, so no miss is below 0."""
-    seeds = range(space.FIRST_SEED[options.seeds], space.FIRST_SEED[options.seeds] + options.networks)
-    networks = [space.network(seed) for seed in seeds]
+def figure_seeds(options: Options) -> range:
+    return range(space.FIRST_SEED[options.seeds], space.FIRST_SEED[options.seeds] + options.networks)
+
+
+def gaps_of(answered: pd.DataFrame) -> pd.Series:
+    """A network that costs nothing has none."""
+    return (1 - answered["bound"] / answered["cost"]).fillna(0)
+
+
+def compared(name: str, network: Callable[[int], hasgpu.Scenario], options: Options) -> str:
+    """On one space. The best known cost is the least of all that were found, so no miss is below 0."""
+    seeds = figure_seeds(options)
+    networks = [network(seed) for seed in seeds]
     with tempfile.TemporaryDirectory() as folder:
         paths = [str(Path(folder, f"{seed}.json")) for seed in seeds]
         for scenario, path in zip(networks, paths, strict=True):
@@ -81,14 +90,14 @@ def wide(options: Options) -> str:
             pool.map(functools.partial(_references, options=options), networks, now["cost"], now["bound"])
         )
     best = pd.concat([now["cost"], then["cost"], others], axis=1).min(axis=1)
-    require_below(torch.tensor(now["bound"].to_numpy()), torch.tensor(best.to_numpy()))
     frame = pd.concat([now, then.add_prefix("earlier_"), others], axis=1).assign(seed=seeds, best=best)
-    frame.to_csv(Path(options.output_dir, "wide.csv"), index=False)
+    frame.to_csv(Path(options.output_dir, f"{name}.csv"), index=False)
+    require_below(torch.tensor(now["bound"].to_numpy()), torch.tensor(best.to_numpy()))
 
     rows, lines = [], []
     for version, own in (("now", now), (options.commit, then)):
-        rows.append(spread(f"The miss, %: {version}", own["cost"] / best - 1))
-        rows.append(spread(f"The gap, %: {version}", 1 - own["bound"] / own["cost"]))
+        rows.append(spread(f"The miss, %: {version}", (own["cost"] / best - 1).fillna(0)))
+        rows.append(spread(f"The gap, %: {version}", gaps_of(own)))
         lines.append(f"Seconds for a network, {version}: {own['seconds'].mean():.3g}.")
     seconds = [own["seconds"].sum() for own in (now, then)]
     lines.append(f"`structured` and the bound together take {seconds[0] / seconds[1]:.2f} times as long.")
@@ -103,17 +112,18 @@ def hard(options: Options) -> str:
     for path in sorted((INSTANCES / "hard").glob("*.scenario.json")):
         scenario, name = hasgpu.load_scenario(path), path.name.removesuffix(".scenario.json")
         known = cost_of(scenario, hasgpu.load_decision(path.with_name(f"{name}.best.json")))
-        solutions = (
+        solutions = [
             hasgpu.solve(scenario, "structured", seed, device=options.device, compile=True)
-            for seed in (0, *_OTHER_SEEDS)
-        )
+            for seed in range(1 + options.other_seeds)
+        ]
         costs = [cost_of(scenario, solution.decision) for solution in solutions]
-        require_below(bound := hasgpu.lower_bound(scenario), torch.tensor(min(known, *costs), dtype=torch.float64))
+        bound: Any = solutions[0].lower_bound
+        require_below(bound, torch.tensor(min(known, *costs), dtype=torch.float64))
         rows.append(
             {
                 "network": name,
                 "miss, %": f"{100 * (costs[0] / known - 1):.2f}",
-                "worst of three seeds": f"{100 * (max(costs) / known - 1):.2f}",
+                "worst of the seeds": f"{100 * (max(costs) / known - 1):.2f}",
                 "gap, %": f"{100 * (1 - bound.item() / costs[0]):.3g}",
             }
         )
