@@ -1,8 +1,10 @@
 """The search of `structured` and the bound, on networks that nothing was tuned for."""
 
 import dataclasses
+import gc
 import itertools
 import math
+import weakref
 
 import exhaustive
 import numpy as np
@@ -19,6 +21,7 @@ from hasgpu.model.constraints import require_bounds
 from hasgpu.search import bound, methods
 from hasgpu.search.bound import Proof
 from hasgpu.search.bound.plain import plain_bounds
+from hasgpu.search.bound.tree import nodes
 from hasgpu.search.settings import SearchSettings
 
 FIRST_SEED = 9_000_000  # for these tests alone
@@ -106,6 +109,23 @@ def test_a_node_that_starts_without_its_parents_entries_proves_the_same(monkeypa
     monkeypatch.setattr("hasgpu.search.bound.tree.search.LIMITS", dataclasses.replace(bound.LIMITS, kept_bytes=0))
     fresh = proof_of(scenario, gap=0.02)
     assert 0.98 * fresh.cost <= fresh.bound <= kept.cost and 0.98 * kept.cost <= kept.bound <= fresh.cost
+
+
+def test_a_search_frees_its_open_nodes_when_it_ends(monkeypatch, without_the_quick_bound):
+    kept, without_room = [], nodes.without_room
+
+    def watched(node):
+        copy = without_room(node)
+        kept.append(weakref.ref(copy.multipliers))
+        return copy
+
+    monkeypatch.setattr(nodes, "without_room", watched)
+    gc.disable()
+    try:
+        proof_of(usual.network(FIRST_SEED, devices=8, small_cells=2, tasks=1), gap=1e-3)
+        assert kept and all(each() is None for each in kept)
+    finally:
+        gc.enable()
 
 
 def test_only_structured_proves_and_a_gap_of_one_asks_for_nothing(monkeypatch):

@@ -177,3 +177,4 @@ class Search:
             self._work_on(bound, leaf)
             progress.work += WORK.node
             self.bound = max(self.bound, min(self._closed_j, self._lowest_j))
+        self._open.clear()  # now, as `is_late` may refer to this search, and cycles are collected late
