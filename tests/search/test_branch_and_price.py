@@ -112,6 +112,8 @@ def test_a_node_that_starts_without_its_parents_entries_proves_the_same(monkeypa
 
 
 def test_a_search_frees_its_open_nodes_when_it_ends(monkeypatch, without_the_quick_bound):
+    scenario = usual.network(FIRST_SEED, devices=8, small_cells=2, tasks=1)
+    proof_of(scenario, gap=1e-3)  # compiling leaves cycles of its own
     kept, without_room = [], nodes.without_room
 
     def watched(node):
@@ -122,7 +124,7 @@ def test_a_search_frees_its_open_nodes_when_it_ends(monkeypatch, without_the_qui
     monkeypatch.setattr(nodes, "without_room", watched)
     gc.disable()
     try:
-        proof_of(usual.network(FIRST_SEED, devices=8, small_cells=2, tasks=1), gap=1e-3)
+        proof_of(scenario, gap=1e-3)
         assert kept and all(each() is None for each in kept)
     finally:
         gc.enable()
