@@ -11,7 +11,7 @@ import hasgpu
 from experiments.benchmark.answers import answer
 from experiments.benchmark.guard import require_below
 from experiments.benchmark.parts import Options, markdown
-from experiments.benchmark.wide import cost_of, spread
+from experiments.benchmark.wide import cost_of, gaps_of, spread
 from experiments.wide import enumeration, space
 from hasgpu.backend.system import resources
 
@@ -43,7 +43,7 @@ def objectives(options: Options) -> str:
     rows, frames = [], []
     for objective in space.OBJECTIVES:
         frames.append(frame := _frame(objective, False, options))
-        rows.append(spread(f"The gap, %: {objective}", 1 - frame["bound"] / frame["cost"]))
+        rows.append(spread(f"The gap, %: {objective}", gaps_of(frame)))
         rows.append(spread(f"Above `has`, %: {objective}", frame["cost"] / frame["rival"] - 1))
     for objective in ("whole", "both"):
         frames.append(frame := _frame(objective, True, options))

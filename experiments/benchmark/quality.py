@@ -24,12 +24,12 @@ _FRESH_SEED = 2024
 
 
 def _solved(scenario: hasgpu.Scenario, options: Options, effort: str) -> tuple[hasgpu.Decision, Tensor, Tensor]:
-    """The decision, its cost and its gap."""
+    """The decision, its cost and the bound."""
     solution = hasgpu.solve(scenario, "structured", device=options.device, compile=True, effort=effort)
     cost = -hasgpu.evaluate(scenario, solution.decision).fitness
     bound: Any = solution.lower_bound
     require_below(bound, cost)
-    return solution.decision, cost, 1 - bound / cost
+    return solution.decision, cost, bound
 
 
 def _regime(name: str, options: Options) -> dict[str, str]:
@@ -37,16 +37,18 @@ def _regime(name: str, options: Options) -> dict[str, str]:
     references = [path.with_name(path.name.replace("scenario", "best")) for path in paths]
     scenario = hasgpu.Scenario.cat([hasgpu.load_scenario(path) for path in paths])
     known = -hasgpu.evaluate(scenario, hasgpu.Decision.cat([hasgpu.load_decision(path) for path in references])).fitness
-    decision, cost, gap = _solved(scenario, options, "normal")
-    require_below(cost * (1 - gap), known)
+    decision, cost, bound = _solved(scenario, options, "normal")
+    require_below(bound, known)
     for number, reference in enumerate(references):
         if options.keep_best and cost[number] < known[number]:
             hasgpu.save_decision(decision[number], reference)
 
+    gap = 1 - bound / cost
     shares = {"mean gap": gap.mean(), "worst gap": gap.max(), "worst miss": (cost / known - 1).max()}
     if options.fresh_drops:
         fresh = hasgpu.draw_scenarios(options.fresh_drops, _FRESH_SEED, **REGIMES[name])
-        shares["worst gap of fresh drops at high effort"] = _solved(fresh, options, "high")[2].max()
+        _, fresh_cost, fresh_bound = _solved(fresh, options, "high")
+        shares["worst gap of fresh drops at high effort"] = (1 - fresh_bound / fresh_cost).max()
     row = {"regime": name} | {f"{key}, %": f"{100 * share:.2f}" for key, share in shares.items()}
     log.info("%s", row)
     return row

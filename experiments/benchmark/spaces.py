@@ -4,7 +4,7 @@ import pandas as pd
 
 from experiments.benchmark.answers import answer
 from experiments.benchmark.parts import Options, markdown
-from experiments.benchmark.wide import compared, figure_seeds, gaps_of, spread
+from experiments.benchmark.wide import compared, gaps_of, seeds_of, spread
 from experiments.wide import plausible, space, usual
 
 _TINY_GAP = 1e-3
@@ -27,7 +27,7 @@ def tiny(options: Options) -> str:
     """Networks of the plausible space: of one device at the default gap, and of up to four at a tenth of it."""
 
     def gaps(devices: tuple[int, int], **keys: float) -> pd.Series:
-        networks = (plausible.network(seed, devices) for seed in figure_seeds(options))
+        networks = (plausible.network(seed, devices) for seed in seeds_of(options))
         return gaps_of(pd.DataFrame(answer(scenario, options.device, **keys) for scenario in networks))
 
     lone, few = gaps((1, 1)), gaps((1, 4), gap=_TINY_GAP)
@@ -37,7 +37,7 @@ def tiny(options: Options) -> str:
 
 def limit(options: Options) -> str:
     """Networks of the usual space. Each is solved twice, as the first time may compile."""
-    networks = [usual.network(seed) for seed in figure_seeds(options)]
+    networks = [usual.network(seed) for seed in seeds_of(options)]
     for _ in range(2):
         found = pd.DataFrame(answer(scenario, options.device, time_limit_s=_LIMIT_S) for scenario in networks)
     times = spread(f"The time, % of time_limit_s={_LIMIT_S}", found["seconds"] / _LIMIT_S)

@@ -65,7 +65,7 @@ def spread(name: str, shares: pd.Series) -> dict[str, str]:
     return {"": name} | {key: f"{100 * share:.3g}" for key, share in figures.items()}
 
 
-def figure_seeds(options: Options) -> range:
+def seeds_of(options: Options) -> range:
     return range(space.FIRST_SEED[options.seeds], space.FIRST_SEED[options.seeds] + options.networks)
 
 
@@ -76,7 +76,7 @@ def gaps_of(answered: pd.DataFrame) -> pd.Series:
 
 def compared(name: str, network: Callable[[int], hasgpu.Scenario], options: Options) -> str:
     """On one space. The best known cost is the least of all that were found, so no miss is below 0."""
-    seeds = figure_seeds(options)
+    seeds = seeds_of(options)
     networks = [network(seed) for seed in seeds]
     with tempfile.TemporaryDirectory() as folder:
         paths = [str(Path(folder, f"{seed}.json")) for seed in seeds]
@@ -93,6 +93,8 @@ def compared(name: str, network: Callable[[int], hasgpu.Scenario], options: Opti
     frame = pd.concat([now, then.add_prefix("earlier_"), others], axis=1).assign(seed=seeds, best=best)
     frame.to_csv(Path(options.output_dir, f"{name}.csv"), index=False)
     require_below(torch.tensor(now["bound"].to_numpy()), torch.tensor(best.to_numpy()))
+    # Not against `best`, in which the present bound may stand for a cost.
+    require_below(*(torch.tensor(each.to_numpy()) for each in (then["bound"], then["cost"], now["cost"])))
 
     rows, lines = [], []
     for version, own in (("now", now), (options.commit, then)):

@@ -89,7 +89,8 @@ def weigh(
                     multipliers[row] -= by * members[place].weight * strides[row]
             shortfall[-1] += moved * change[-1]
             multipliers[-1] += moved * change[-1] * strides[-1]
-            change[-1], growth = 0.0, growth + moved * common_stride * along_j
+            growth += moved * common_stride * along_j
+            change[-1] = 0.0
             if column.weight > heavy.weight:
                 heaviest[column.station] = number
         if unmet_j < met_j:
