@@ -34,7 +34,8 @@ def faults(options: Options) -> int:
     if (gpu := hardware.choose_device(options.device)).type != "cuda":
         raise InputError(f"device is {options.device}; it must be a GPU.")
     scenarios = {TABLE_I: hasgpu.draw_scenarios(options.drops)} if options.networks == TABLE_I else networks.networks()
-    keys, count = {"ga_iterations": options.iterations, "pso_iterations": options.iterations}, 0
+    keys = {"ga_iterations": options.iterations, "pso_iterations": options.iterations, "gap": 1}  # no card proves
+    count = 0
     for name, scenario in scenarios.items():
         for solver in options.solvers:
             start, search = time.perf_counter(), Search(name, scenario, solver, keys)

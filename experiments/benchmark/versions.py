@@ -24,7 +24,8 @@ class Version:
         # Earlier commits compile with Inductor too.
         caches = {name: str(scratch / name) for name in ("HASGPU_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR", "TMPDIR")}
         Path(caches["TMPDIR"]).mkdir()
-        self.env = os.environ | caches | {"PYTHONPATH": str(source)}
+        paths = filter(None, (str(source), os.environ.get("PYTHONPATH")))  # clusters give libraries that way
+        self.env = os.environ | caches | {"PYTHONPATH": os.pathsep.join(paths)}
 
     def python(self, *arguments: str) -> tuple[float, str]:
         start = time.perf_counter()
