@@ -1,9 +1,6 @@
 """The public functions: they check their arguments, and call the layers below."""
 
-import itertools
-import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -11,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from hasgpu import limits
-from hasgpu.backend import cancelling, engines, streams
+from hasgpu.backend import engines, streams
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engine import Engine
 from hasgpu.backend.engines import make_engine
@@ -29,7 +26,7 @@ from hasgpu.model.outcome import Outcome, costs_of, outcome_of
 from hasgpu.model.scenario import Scenario, checked_scenario
 from hasgpu.reports.progress import LINE_EVERY_S, Progress, Status
 from hasgpu.search import bound, budget, methods, proving
-from hasgpu.search.bound import Proof, Standing
+from hasgpu.search.bound import Standing
 from hasgpu.search.flat.problem import Problem  # noqa: F401 (public)
 from hasgpu.search.method import Size, Solution, Solver
 from hasgpu.search.plugins import black_box  # noqa: F401 (public)
@@ -127,33 +124,24 @@ def _searched(
     given: Decision | None,
     certifies: bool,
 ) -> Solution:
-    """By `structured`. Batch by batch, it finds the starts, and then each thread searches one drop at a time."""
+    """By `structured`. Batch by batch, it finds the starts, and then each worker searches one drop at a time."""
     engine, batches = _engine_and_batches(scenario, methods.START, settings, device, compile, threads)
-    parts, watch, stopped = list[Solution](), _Watch(methods.STRUCTURED.name, len(scenario)), threading.Event()
+    parts, watch = list[Solution](), _Watch(methods.STRUCTURED.name, len(scenario))
 
     def tell_of_starts(share: float) -> None:
         watch.shares[drops] = [share / 2] * len(watch.shares[drops])
 
-    def tell(number: int, standing: Standing) -> None:
-        watch.shares[drops.start + number] = (1 + standing.share_done) / 2
-        watch.doing = f"drop {int(scenario.drop[drops.start + number])}: {standing}"
-
-    def run(number: int, search: Callable[[], Proof]) -> Proof:
-        with cancelling.ended_by(stopped):
-            proof = search()
-            watch.shares[drops.start + number] = 1
-            return proof
-        raise cancelling.Cancelled
+    def tell(number: int, standing: Standing | None) -> None:
+        watch.shares[drops.start + number] = (1 + standing.share_done) / 2 if standing else 1
+        if standing:
+            watch.doing = f"drop {int(scenario.drop[drops.start + number])}: {standing}"
 
     engine.tell = tell_of_starts
-    with Progress(watch.status, quiet_s=LINE_EVERY_S), ThreadPoolExecutor(threads) as pool:
-        try:
-            for drops in batches:
-                start = proving.start_of(scenario[drops], settings, seed, engine, given and given[drops])
-                searches = proving.searches(scenario[drops], start, settings, certifies, tell)
-                parts.append(proving.solution_of(start, slice(None), list(pool.map(run, itertools.count(), searches))))
-        finally:
-            stopped.set()
+    with Progress(watch.status, quiet_s=LINE_EVERY_S):
+        for drops in batches:
+            start = proving.start_of(scenario[drops], settings, seed, engine, given and given[drops])
+            proofs = proving.Searches(scenario[drops], start, settings, certifies).run_all(threads, tell)
+            parts.append(proving.solution_of(start, slice(None), proofs))
     return _joined(parts, scenario)
 
 

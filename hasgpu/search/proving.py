@@ -1,7 +1,7 @@
 """The second half of `structured`, which is also the bound: from its start, each drop's search on the CPU."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engine import CPU, Engine
+from hasgpu.backend.system.sharing import share_out
 from hasgpu.model.decision import Decision
 from hasgpu.model.outcome import cost_of
 from hasgpu.model.scenario import Scenario
@@ -47,35 +48,54 @@ def start_of(
     )
 
 
-def searches(
-    scenario: Scenario, start: Start, settings: SearchSettings, certifies: bool, tell: Callable[[int, Standing], None]
-) -> Iterator[Callable[[], Proof]]:
-    """One for each drop, to be run in any thread. `tell` gets the drop's place in the batch too."""
-    scenario, limit_s = scenario.to(CPU), settings.time_limit_s
-    costs = cost_of(scenario, start.solution.decision).tolist()
+class Proven(NamedTuple):
+    """What a drop's search ends with."""
 
-    def search_of(number: int) -> Callable[[], Proof]:
-        def search() -> Proof:
-            own = scenario[number], start.solution.decision[number], costs[number], settings
-            proof = Proof(*own, lambda standing: tell(number, standing))
-            proof.search(None if limit_s is None else limit_s - float(start.seconds[number]))
-            if certifies:
-                proof.certify()
-            return proof
-
-        return search
-
-    if limit_s is not None and settings.gap < 1:
-        bound.load(scenario.access)
-    return map(search_of, range(len(scenario)))
+    cheaper: Decision | None  # than the start
+    cost: float
+    bound: float
 
 
-def solution_of(start: Start, drops: slice, proofs: Sequence[Proof]) -> Solution:
+class Searches:
+    """One for each drop of a batch, to be run in any thread or fork."""
+
+    def __init__(self, scenario: Scenario, start: Start, settings: SearchSettings, certifies: bool) -> None:
+        self._scenario, self._start, self._settings, self._certifies = scenario.to(CPU), start, settings, certifies
+        self._costs = cost_of(self._scenario, start.solution.decision).tolist()
+        self.have_work = settings.gap < 1 or certifies
+        self._plain_bounds = [] if self.have_work else bound.without_a_search(self._scenario)
+        if settings.time_limit_s is not None and settings.gap < 1:
+            bound.load(scenario.access)
+
+    def run(self, number: int, tell: Callable[[Standing], None]) -> Proven:
+        """`number` is the drop's place in the batch."""
+        if not self.have_work:
+            return Proven(None, self._costs[number], self._plain_bounds[number])
+        start, limit_s = self._start.solution.decision[number], self._settings.time_limit_s
+        proof = Proof(self._scenario[number], start, self._costs[number], self._settings, tell)
+        proof.search(None if limit_s is None else limit_s - float(self._start.seconds[number]))
+        if self._certifies:
+            proof.certify()
+        return Proven(None if proof.decision is start else proof.decision, proof.cost, proof.bound)
+
+    def run_all(self, workers: int, tell: Callable[[int, Standing | None], None]) -> list[Proven]:
+        """`tell` gets a drop's place, and how its search stands or None once it has ended."""
+        count = len(self._scenario)
+        workers = min(workers, count) if self.have_work else 1
+        if may_fork := workers > 1 and not compiling.what:  # a fork's clock would stand still for ever
+            bound.load_the_quick_bound(self._scenario[0])  # once, and not in each fork
+        return share_out(self.run, count, workers, may_fork, tell)
+
+
+def solution_of(start: Start, drops: slice, proofs: Sequence[Proven]) -> Solution:
     """Of these drops of the start. Each history gains one last step, with the search's cost."""
     history = {name: values[drops] for name, values in start.solution.history.items()}
     history = {name: torch.cat([values, values[:, -1:]], 1) for name, values in history.items()}
     history["best_fitness"][:, -1] = torch.tensor([-proof.cost for proof in proofs]).maximum(
         history["best_fitness"][:, -1]
     )
-    bounds = torch.tensor([proof.bound for proof in proofs], dtype=torch.float64)
-    return Solution(Decision.cat([proof.decision for proof in proofs]), history, bounds)
+    cheaper = {number: proof.cheaper for number, proof in enumerate(proofs) if proof.cheaper is not None}
+    places = torch.arange(len(proofs), device=CPU)  # among the starts, and after them the cheaper ones
+    places[list(cheaper)] = len(proofs) + torch.arange(len(cheaper), device=CPU)
+    decision = Decision.cat([start.solution.decision[drops], *cheaper.values()])[places]
+    return Solution(decision, history, torch.tensor([proof.bound for proof in proofs], dtype=torch.float64))

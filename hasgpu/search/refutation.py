@@ -42,7 +42,9 @@ def require_none() -> None:
             continue
         log.info("Testing the bound on: %s", name)
         start = proving.start_of(scenario, settings, 0, engine)
-        bounds = [search().bound for search in proving.searches(scenario, start, settings, False, lambda *_: None)]
+        bounds = [
+            proof.bound for proof in proving.Searches(scenario, start, settings, False).run_all(1, lambda *_: None)
+        ]
         for rival in _RIVALS:
             costs = cost_of(scenario, methods.SOLVERS[rival].run(scenario, settings, 0, engine).decision).tolist()
             for drop, (least, cost) in enumerate(zip(bounds, costs, strict=True)):

@@ -50,6 +50,15 @@ class Standing(NamedTuple):
         return f"cost {self.cost:.5g} J, bound {self.bound:.5g} J, gap {self.gap:.2%}"
 
 
+def _reported(bound: float) -> float:
+    return min(bound * (1 - _ROUNDING), saturation(torch.float64))
+
+
+def without_a_search(scenario: Scenario) -> list[float]:
+    """The bound that each drop's Proof begins with."""
+    return [_reported(float(of_a_drop.sum())) for of_a_drop in plain_bounds(scenario)]
+
+
 class Proof:
     """Of a batch of one drop, on the host. Its decision only gets cheaper, and its bound only rises."""
 
@@ -69,7 +78,7 @@ class Proof:
 
     @property
     def bound(self) -> float:
-        return min(self._bound * (1 - _ROUNDING), saturation(torch.float64))
+        return _reported(self._bound)
 
     def _is_late(self, share_done: float, cost: float, bound: float) -> bool:
         checkpoint()
@@ -148,6 +157,6 @@ def load(access: str) -> None:
 
 
 def load_the_quick_bound(scenario: Scenario) -> None:
-    """For a batch of one like this, while its start is not yet there."""
+    """For a batch of one like this."""
     with np.errstate(all="ignore"):
         quick_bound(scenario, (1.0, 1.0), "normal", 0.0, lambda *_: True)

@@ -19,9 +19,9 @@ from hasgpu.model.scenario import Scenario
 from hasgpu.reports.results import ENERGY_PARTS, LATENCY, OUTCOMES
 from hasgpu.reports.search_curves import SearchCurves
 from hasgpu.search import bound, methods, proving
-from hasgpu.search.bound import Proof, Standing
+from hasgpu.search.bound import Standing
 from hasgpu.search.method import Solution
-from hasgpu.search.proving import Start
+from hasgpu.search.proving import Proven, Start
 from hasgpu.study.store.batches import BOUND, START, STRUCTURED, TERM, Job
 from hasgpu.study.store.folder import Run
 
@@ -103,9 +103,10 @@ class Worker:
 
         certifies = job.solver == BOUND and run.study.run.bound_effort == "high"
         stores_the_bound = job.solver == BOUND or run.shares_the_bound(job.point)
-        proofs, stored_at = list[Proof](), compiling.clock()
-        for done, search in enumerate(proving.searches(scenario, start, settings, certifies, tell), 1):
-            proofs.append(search())
+        proofs, stored_at = list[Proven](), compiling.clock()
+        searches = proving.Searches(scenario, start, settings, certifies)
+        for done in range(1, len(scenario) + 1):
+            proofs.append(searches.run(done - 1, functools.partial(tell, done - 1)))
             curves.end(job.start + done - 1, proofs[-1].cost, proofs[-1].bound)
             if done == len(scenario) or compiling.clock() > stored_at + _STORE_EVERY_S:
                 drops = slice(done - len(proofs), done)
