@@ -7,7 +7,7 @@ import struct
 import types
 from typing import Any
 
-from experiments.gpu_check.driver import MAX_THREADS_PER_BLOCK, Driver
+from experiments.gpu_check.driver import DEVICE_ATTRIBUTES, FUNCTION_ATTRIBUTES, Driver
 from hasgpu.backend.compiler.cpu import compiler
 
 _Status = enum.IntEnum("_Status", {"CUDA_SUCCESS": 0, "CUDA_ERROR_INVALID_VALUE": 1})
@@ -17,12 +17,14 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "cuInit": (None, [_UINT]),
     "cuDriverGetVersion": (_INT, []),
     "cuDeviceGet": (_INT, [_INT]),
+    "cuDeviceGetAttribute": (_INT, [_INT, _INT]),
     "cuDevicePrimaryCtxRetain": (_POINTER, [_INT]),
     "cuCtxPushCurrent": (None, [_POINTER]),
     "cuCtxPopCurrent": (_POINTER, []),
     "cuModuleLoadData": (_POINTER, [_POINTER]),
     "cuModuleGetFunction": (_POINTER, [_POINTER, ctypes.c_char_p]),
     "cuFuncGetAttribute": (_INT, [_INT, _POINTER]),
+    "cuFuncSetAttribute": (None, [_POINTER, _INT, _INT]),
     "cuStreamSynchronize": (None, [_POINTER]),
     "cuLaunchKernel": (None, [_POINTER, *[_UINT] * 7, *[_POINTER] * 3]),
 }
@@ -45,9 +47,16 @@ def without_a_wheel(driver: Driver) -> Any:
         succeeded, result = driver.call(name, *arguments)
         return _Status(0 if succeeded else 1), result
 
-    attributes = types.SimpleNamespace(CU_FUNC_ATTRIBUTE_MAX_THREADS_PER_BLOCK=MAX_THREADS_PER_BLOCK)
+    def named(prefix: str, attributes: dict[str, int]) -> Any:
+        return types.SimpleNamespace(**{f"CU_{prefix}_ATTRIBUTE_{name}": value for name, value in attributes.items()})
+
     functions = {name: functools.partial(call, name) for name in _SIGNATURES}
-    return types.SimpleNamespace(CUstream=int, CUfunction_attribute=attributes, **functions)
+    return types.SimpleNamespace(
+        CUstream=int,
+        CUfunction_attribute=named("FUNC", FUNCTION_ATTRIBUTES),
+        CUdevice_attribute=named("DEVICE", DEVICE_ATTRIBUTES),
+        **functions,
+    )
 
 
 def _image_at(address: int) -> bytes:

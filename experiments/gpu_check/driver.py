@@ -9,7 +9,15 @@ from experiments.gpu_check.emulation import EmulatedKernel
 from experiments.gpu_check.memory import CardMemory
 
 CONTEXT = 0xC0DE
-MAX_THREADS_PER_BLOCK = 0  # the function attribute
+# As cuda.h numbers them.
+FUNCTION_ATTRIBUTES = {
+    "MAX_THREADS_PER_BLOCK": 0,
+    "SHARED_SIZE_BYTES": 1,
+    "NUM_REGS": 4,
+    "MAX_DYNAMIC_SHARED_SIZE_BYTES": 8,
+}
+DEVICE_ATTRIBUTES = {"MAX_THREADS_PER_MULTIPROCESSOR": 39, "MAX_SHARED_MEMORY_PER_BLOCK_OPTIN": 97}
+_UNASKED_SHARED_BYTES = 48 * 1024
 _LEGACY_STREAM = 1
 _MOST_BLOCKS, _MOST_PARAMETER_BYTES = 2**31 - 1, 4096
 _WORD = 8  # bytes
@@ -32,7 +40,8 @@ class Driver:
         """`source_of` gives the CUDA that an image was built from."""
         self.memory, self._source_of = memory, source_of
         self.multiprocessors, self.most_threads = multiprocessors, 1024  # the second is what this card allows a block
-        self.version = _VERSION
+        self.version, self.shared_bytes = _VERSION, 227 * 1024  # the second is what a block may ask for
+        self._asked_bytes: dict[int, int] = {}  # by function
         self.most_blocks_at_once = 0  # of the steps of has and hgp
         self._unawaited: dict[int, tuple[int, int]] = {}  # by stream: the blocks and threads of its last such launch
         self._one_at_a_time = threading.RLock()
@@ -107,6 +116,11 @@ class Driver:
         _require(ordinal == 0, "there is one card")
         return 0
 
+    def cuDeviceGetAttribute(self, attribute: int, card: int) -> int:
+        answers = dict(zip(DEVICE_ATTRIBUTES.values(), (2048, self.shared_bytes), strict=True))
+        _require(card == 0 and attribute in answers, "no other attribute is known here")
+        return answers[attribute]
+
     def cuDevicePrimaryCtxRetain(self, card: int) -> int:
         _require(card == 0, "there is one card")
         return CONTEXT
@@ -129,8 +143,16 @@ class Driver:
         return module
 
     def cuFuncGetAttribute(self, attribute: int, function: int) -> int:
-        _require(attribute == MAX_THREADS_PER_BLOCK, "no other attribute is known here")
-        return min(self._kernel(function).most_threads, self.most_threads)
+        kernel = self._kernel(function)
+        values = min(kernel.most_threads, self.most_threads), kernel.fixed_bytes, _REGISTERS // kernel.most_threads
+        answers = dict(zip(FUNCTION_ATTRIBUTES.values(), values, strict=False))
+        _require(attribute in answers, "no other attribute is known here")
+        return answers[attribute]
+
+    def cuFuncSetAttribute(self, function: int, attribute: int, value: int) -> None:
+        _require(attribute == FUNCTION_ATTRIBUTES["MAX_DYNAMIC_SHARED_SIZE_BYTES"], "no other attribute is set here")
+        _require(0 <= value <= self.shared_bytes - self._kernel(function).fixed_bytes, "the card has less")
+        self._asked_bytes[function] = value
 
     def cuStreamSynchronize(self, stream: int) -> None:
         self._require_context()
@@ -141,13 +163,14 @@ class Driver:
         """By the layout of Launch in gpu.h."""
         words = list((ctypes.c_int64 * (kernel.parameter_bytes // _WORD)).from_address(parameter))
         data, drop_bytes = words[: kernel.tensors], words[kernel.tensors : 2 * kernel.tensors]
-        drops, first_drop, first_step, last_step, fault = words[-5:]
+        scratch_bytes, scratch, drops, first_drop, first_step, last_step, fault = words[-7:]
         _require(
             0 <= first_drop <= drops - blocks and 0 <= first_step < last_step, "the drops or steps are out of range"
         )
         alive = self.memory.allocations()
-        for start, size in (*zip(data, drop_bytes, strict=True), (fault, 0)):
-            last = start + max(size * drops - 1, 0)
+        spans = [(start, size * drops) for start, size in zip(data, drop_bytes, strict=True)] + [(fault, 0)]
+        for start, size in spans + [(scratch, scratch_bytes * blocks)] * bool(scratch_bytes):
+            last = start + max(size - 1, 0)
             _require(any(start in each and last in each for each in alive), "a tensor is not in the card's memory")
 
     def cuLaunchKernel(self, function: int, *others: int) -> None:
@@ -156,7 +179,9 @@ class Driver:
         self._require_stream(stream)
         _require(0 < blocks <= _MOST_BLOCKS and [*grid, block_y, block_z] == [1] * 4, "the grid is out of range")
         _require(0 < threads <= min(kernel.most_threads, self.most_threads), "the block has too many threads")
-        _require(not shared_bytes and not extra and parameters, "the kernel takes one parameter and nothing else")
+        room = self._asked_bytes.get(function, _UNASKED_SHARED_BYTES - kernel.fixed_bytes)
+        _require(shared_bytes <= room, "the block has more shared memory than was asked for")
+        _require(not extra and parameters, "the kernel takes one parameter and nothing else")
         _require(kernel.parameter_bytes <= _MOST_PARAMETER_BYTES, "the parameter is too large")
         parameter = ctypes.c_int64.from_address(parameters).value
         self._require_memory(kernel, parameter, blocks)
@@ -164,5 +189,5 @@ class Driver:
         if kernel.source.startswith(_STEPS_OF_HAS):
             self._count_blocks(blocks, threads)
         if self.runs_kernels:
-            _require(kernel.launch(parameter, blocks, threads, self.order), "some threads miss a barrier")
+            _require(not (fault := kernel.launch(parameter, blocks, threads, shared_bytes, self.order)), fault)
         _require(self.memory.guards_are_whole(), "the kernel wrote outside a tensor")

@@ -18,12 +18,13 @@ class EmulatedKernel:
         headers, chosen = cpu.HEADERS | cuda.HEADERS | {"kernel.cu": source}, compiler.chosen()
         key = hashlib.sha256(repr((_HOST, headers, chosen.identity)).encode()).hexdigest()[:40]
         self._library = compiler.load(cache.fetch(key, lambda: chosen.build(_HOST, headers, "-O1")))
-        self._library.launch.argtypes = ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint, ctypes.c_ulonglong
-        self._library.launch.restype = ctypes.c_bool
+        self._library.launch.argtypes = ctypes.c_void_p, *[ctypes.c_uint] * 3, ctypes.c_ulonglong
+        self._library.launch.restype = ctypes.c_char_p
         self.parameter_bytes: int = self._library.parameter_bytes()
         self.tensors: int = self._library.tensors()
+        self.fixed_bytes: int = self._library.fixed_bytes()
         self.most_threads: int = self._library.most_threads()
 
-    def launch(self, parameter: int, blocks: int, threads: int, order: int) -> bool:
-        """False if the threads do not all meet the same barriers. host.h says what the orders are."""
-        return bool(self._library.launch(parameter, blocks, threads, order))
+    def launch(self, parameter: int, blocks: int, threads: int, shared_bytes: int, order: int) -> str:
+        """Returns what went wrong, if anything did. host.h says what the orders are."""
+        return bytes(self._library.launch(parameter, blocks, threads, shared_bytes, order) or b"").decode()

@@ -14,7 +14,8 @@
 #define __forceinline__ inline
 #define __noinline__ __attribute__((noinline))
 #define __launch_bounds__(...)
-#define __shared__ static
+#define __shared__
+#define __align__(bytes)
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim;
 
@@ -76,11 +77,17 @@ static void __syncthreads() { host::yield(); }
 
 #include "kernel.cu"
 
+constexpr int MOST_SHARED_BYTES = 1 << 18, GUARD_BYTES = 1 << 12;
+alignas(16) char shared_pages[MOST_SHARED_BYTES + GUARD_BYTES];
+
 extern "C" long long parameter_bytes() { return sizeof(Launch); }
 extern "C" long long tensors() { return TENSORS; }
+extern "C" long long fixed_bytes() { return sizeof block + sizeof fixed; }
 extern "C" long long most_threads() { return MOST_THREADS; }
 
-extern "C" bool launch(const Launch *parameter, unsigned blocks, unsigned threads, unsigned long long order) {
+// Returns what went wrong, if anything did.
+extern "C" const char *launch(const Launch *parameter, unsigned blocks, unsigned threads, unsigned shared_bytes,
+                              unsigned long long order) {
   static Launch copy;
   NoDenormals as_with_ftz;
   copy = *parameter, blockDim.x = threads;
@@ -88,7 +95,12 @@ extern "C" bool launch(const Launch *parameter, unsigned blocks, unsigned thread
   for (unsigned i = 0; i < blocks; i++) {
     blockIdx.x = order % 2 ? blocks - 1 - i : i;
     memset(&block, 0xFF, sizeof block);  // shared memory starts with no known value
-    if (!host::run_block(order)) return false;
+    memset(&fixed, 0xFF, sizeof fixed);
+    memset(shared_pages, 0xFF, shared_bytes + GUARD_BYTES);
+    if (!host::run_block(order)) return "some threads miss a barrier";
+    for (unsigned byte = shared_bytes; byte < shared_bytes + GUARD_BYTES; byte++) {
+      if (shared_pages[byte] != char(0xFF)) return "the kernel wrote outside its shared memory";
+    }
   }
-  return true;
+  return nullptr;
 }

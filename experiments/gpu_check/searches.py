@@ -63,8 +63,8 @@ def _without_a_barrier(text: str) -> str:
 
 
 def _with_a_spoiled_index(text: str) -> str:
-    before, index, after = text.rpartition("[row * LANES + lane]")
-    return before + index.replace("lane]", "(lane + 1) % LANES]") + after
+    before, index, after = text.rpartition("(row, lane);")
+    return before + index.replace("lane)", "(lane + 1) % LANES)") + after
 
 
 FAULTS = {"a missing barrier": _in_the_pso(_without_a_barrier), "a spoiled index": _in_the_pso(_with_a_spoiled_index)}

@@ -65,9 +65,11 @@ def one_bit_wrong(text):
     """In one value of the GA's last result."""
     if not text.startswith("// genetic.step"):
         return text
-    before, store, after = re.split(r"(plane<f32>\(state_fitness\w*, 0, LANES\)\[item\] = )", text)
+    before, store, after = re.split(
+        r"(plane<f32, LANES>\(state_fitness\w*, 0, 1\)\(0, lane\) = )(?!.*state_fitness)", text, flags=re.S
+    )
     value, _, rest = after.partition(";")
-    return f"{before}{store}op::bits_as<f32>(op::bits_as<u32>({value}) ^ (item == 5 && blockIdx.x == 1));{rest}"
+    return f"{before}{store}op::bits_as<f32>(op::bits_as<u32>({value}) ^ (lane == 5 && blockIdx.x == 1));{rest}"
 
 
 def fail(*_):

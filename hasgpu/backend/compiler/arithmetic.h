@@ -216,27 +216,3 @@ template <class Op, class T> INLINE T lanes_joined(const T *in) {
 constexpr i32 LAST_IN_ORDER = 0x7fffffff;
 INLINE i32 in_order(i32 word) { return word ^ (word >> 31 & 0x7fffffff); }
 INLINE i32 in_order(f32 value) { return value == value ? in_order(op::bits_as<i32>(value)) : LAST_IN_ORDER; }
-
-// layout.sum_after in COUNT of the WIDTH lanes, in time linear in the rows: a counting sort by rank, and one sweep.
-template <int WIDTH, int COUNT, class T, class Index>
-INLINE void sum_after_in_lanes(T *__restrict out, const T *__restrict in, const Index *__restrict group,
-                               const Index *__restrict rank, i32 *__restrict next, i32 *__restrict order,
-                               T *__restrict sums, i64 rows, i64 groups) {
-#define EACH_OWN_LANE UNROLLED for (i64 lane = 0; lane < COUNT; lane++)
-  for (i64 row = 0; row < rows; row++) EACH_AT_ONCE for (int lane = 0; lane < COUNT; lane++) next[row * WIDTH + lane] = 0;
-  for (i64 each = 0; each < groups; each++) EACH_AT_ONCE for (int lane = 0; lane < COUNT; lane++) sums[each * WIDTH + lane] = 0;
-  for (i64 row = 0; row < rows; row++) EACH_OWN_LANE next[i64(rank[row * WIDTH + lane]) * WIDTH + lane]++;
-  for (i64 row = 1; row < rows; row++) {
-    EACH_AT_ONCE for (int lane = 0; lane < COUNT; lane++) next[row * WIDTH + lane] += next[(row - 1) * WIDTH + lane];
-  }
-  for (i64 row = 0; row < rows; row++) EACH_OWN_LANE {
-    const i64 place = --next[i64(rank[row * WIDTH + lane]) * WIDTH + lane];
-    order[place * WIDTH + lane] = row;
-  }
-  for (i64 place = rows - 1; place >= 0; place--) EACH_OWN_LANE {
-    const i64 at = i64(order[place * WIDTH + lane]) * WIDTH + lane;
-    T &sum = sums[i64(group[at]) * WIDTH + lane];
-    out[at] = sum;
-    sum = op::add(sum, in[at]);
-  }
-}

@@ -70,16 +70,18 @@ def tensor_name(program: Program, tensor: int) -> str:
     return f"{program.tensors[tensor].name}_{tensor}"
 
 
-def preamble(program: Program, header: str, more_tensors: Iterable[str] = ()) -> list[str]:
+def preamble(program: Program, header: str, definitions: Iterable[str] = ()) -> list[str]:
+    """The `definitions` are for the header."""
     names = [tensor_name(program, tensor) for tensor in range(len(program.tensors))]
     name = "".join(character for character in program.name if character.isalnum() or character in "._")
     return [
         f"// {name}, as hasgpu compiles it. A row is a device, a lane an individual, and a plane one task's rows.",
         f"constexpr int LANES = {program.lanes}, INPUTS = {program.inputs};",
         "enum Tensor {",
-        *(f"{name}," for name in [*names, *more_tensors]),
+        *(f"{name}," for name in names),
         "TENSORS",
         "};",
+        *definitions,
         f'#include "{header}"',
         "",
     ]

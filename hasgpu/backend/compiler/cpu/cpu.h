@@ -131,6 +131,30 @@ SHARED void into_groups(const Index *index, Move<T>... moves) {
   }
 }
 
+// layout.sum_after, in time linear in the rows: a counting sort by rank, and one sweep.
+template <int N, class T, class Index>
+INLINE void sum_after_in_lanes(T *__restrict out, const T *__restrict in, const Index *__restrict group,
+                               const Index *__restrict rank, i32 *__restrict next, i32 *__restrict order,
+                               T *__restrict sums, i64 rows, i64 groups) {
+#define EACH_OWN_LANE UNROLLED for (i64 lane = 0; lane < N; lane++)
+  for (i64 row = 0; row < rows; row++) EACH_AT_ONCE for (int lane = 0; lane < N; lane++) next[row * N + lane] = 0;
+  for (i64 each = 0; each < groups; each++) EACH_AT_ONCE for (int lane = 0; lane < N; lane++) sums[each * N + lane] = 0;
+  for (i64 row = 0; row < rows; row++) EACH_OWN_LANE next[i64(rank[row * N + lane]) * N + lane]++;
+  for (i64 row = 1; row < rows; row++) {
+    EACH_AT_ONCE for (int lane = 0; lane < N; lane++) next[row * N + lane] += next[(row - 1) * N + lane];
+  }
+  for (i64 row = 0; row < rows; row++) EACH_OWN_LANE {
+    const i64 place = --next[i64(rank[row * N + lane]) * N + lane];
+    order[place * N + lane] = row;
+  }
+  for (i64 place = rows - 1; place >= 0; place--) EACH_OWN_LANE {
+    const i64 at = i64(order[place * N + lane]) * N + lane;
+    T &sum = sums[i64(group[at]) * N + lane];
+    out[at] = sum;
+    sum = op::add(sum, in[at]);
+  }
+}
+
 template <i32 N, class T> struct SumAfter {
   i64 rows, groups;
   i32 *next, *order;
@@ -141,7 +165,7 @@ template <i32 N, class T> struct SumAfter {
         sums(arena.take<T>(groups * N)) {}
 
   template <class Index> __attribute__((noinline)) void operator()(T *out, const T *in, const Index *group, const Index *rank) const {
-    sum_after_in_lanes<N, N>(out, in, group, rank, next, order, sums, rows, groups);
+    sum_after_in_lanes<N>(out, in, group, rank, next, order, sums, rows, groups);
   }
 };
 

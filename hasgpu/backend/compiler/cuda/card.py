@@ -6,7 +6,7 @@ import functools
 import importlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -15,6 +15,15 @@ _LEGACY_STREAM = 1  # CU_STREAM_LEGACY: torch's default stream, which a handle o
 
 class CardFault(Exception):
     """Compiled code cannot be trusted on this card. The message says why."""
+
+
+class Function(NamedTuple):
+    """A kernel that is loaded."""
+
+    handle: Any
+    most_threads: int  # of a block
+    registers: int  # of each thread
+    fixed_bytes: int  # of shared memory, which each block takes whatever the launch
 
 
 def _driver() -> Any:
@@ -45,7 +54,12 @@ class Card:
         self.gpu, self.multiprocessors = gpu, properties.multi_processor_count
         self.capability = 10 * properties.major + properties.minor
         _call("cuInit", 0)
-        self._context = _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", gpu.index))  # the one that torch uses
+        device = _call("cuDeviceGet", gpu.index)
+        self._context = _call("cuDevicePrimaryCtxRetain", device)  # the one that torch uses
+        self.most_threads, self.shared_bytes = (  # of a multiprocessor, and of a block that has one to itself
+            _call("cuDeviceGetAttribute", getattr(_driver().CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}"), device)
+            for name in ("MAX_THREADS_PER_MULTIPROCESSOR", "MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")
+        )
         driver = _call("cuDriverGetVersion"), _driver_release()
         self.identity = repr((properties.name, str(properties.uuid), driver))  # of this very card, and its driver
 
@@ -58,23 +72,30 @@ class Card:
         finally:
             _call("cuCtxPopCurrent")
 
-    def load(self, image: bytes) -> tuple[Any, int]:
-        """The kernel, and the most threads that a block of it may have. It stays loaded until the process ends."""
+    def load(self, image: bytes) -> Function:
+        """It stays loaded until the process ends."""
+
+        def attribute(name: str) -> Any:
+            return getattr(_driver().CUfunction_attribute, f"CU_FUNC_ATTRIBUTE_{name}")
+
         with self._current():
-            function = _call("cuModuleGetFunction", _call("cuModuleLoadData", image), b"run")
-            most_threads = _driver().CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_THREADS_PER_BLOCK
-            return function, _call("cuFuncGetAttribute", most_threads, function)
+            handle = _call("cuModuleGetFunction", _call("cuModuleLoadData", image), b"run")
+            names = "MAX_THREADS_PER_BLOCK", "NUM_REGS", "SHARED_SIZE_BYTES"
+            function = Function(handle, *(_call("cuFuncGetAttribute", attribute(name), handle) for name in names))
+            room = self.shared_bytes - function.fixed_bytes
+            _call("cuFuncSetAttribute", handle, attribute("MAX_DYNAMIC_SHARED_SIZE_BYTES"), room)  # else 48 kB
+        return function
 
     def _stream(self) -> int:
         return torch.cuda.current_stream(self.gpu).cuda_stream or _LEGACY_STREAM
 
-    def launch(self, function: Any, blocks: int, threads: int, parameter: Any) -> None:
+    def launch(self, function: Function, blocks: int, threads: int, shared_bytes: int, parameter: Any) -> None:
         """`parameter` is a ctypes array, which the driver has copied when this returns."""
         parameters = (ctypes.c_void_p * 1)(ctypes.addressof(parameter))
-        grid, block, shared_bytes = (blocks, 1, 1), (threads, 1, 1), 0
+        sizes = blocks, 1, 1, threads, 1, 1, shared_bytes
         with self._current():
             stream = _driver().CUstream(self._stream())
-            _call("cuLaunchKernel", function, *grid, *block, shared_bytes, stream, ctypes.addressof(parameters), 0)
+            _call("cuLaunchKernel", function.handle, *sizes, stream, ctypes.addressof(parameters), 0)
 
     def wait(self) -> None:
         with self._current():
