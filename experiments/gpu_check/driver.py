@@ -43,7 +43,7 @@ class Driver:
         self.version, self.shared_bytes = _VERSION, 227 * 1024  # the second is what a block may ask for
         self._asked_bytes: dict[int, int] = {}  # by function
         self.most_blocks_at_once = 0  # of the steps of has and hgp
-        self._unawaited: dict[int, tuple[int, int]] = {}  # by stream: the blocks and threads of its last such launch
+        self._unawaited: dict[int, tuple[int, int]] = {}  # by stream: its last such launch's blocks, and how many fit
         self._one_at_a_time = threading.RLock()
         memory.after_a_wait = lambda: self._awaited(self.stream)
         self.order = 0  # of the threads between barriers, as host.h has it
@@ -72,12 +72,12 @@ class Driver:
         with self._one_at_a_time:
             self._unawaited.pop(stream, None)
 
-    def _count_blocks(self, blocks: int, threads: int) -> None:
-        """Launches on different streams can run at once until the host waits for them, as far as registers go."""
-        self._unawaited[self.stream] = blocks, threads
-        launched, sizes = zip(*self._unawaited.values(), strict=True)
-        fitting = self.multiprocessors * (_REGISTERS // _MOST_OF_A_THREAD // max(sizes))
-        self.most_blocks_at_once = max(self.most_blocks_at_once, min(sum(launched), fitting))
+    def _count_blocks(self, blocks: int, threads: int, shared_bytes: int) -> None:
+        """Launches on different streams can run at once until the host waits for them, as far as they fit."""
+        side_by_side = min(_REGISTERS // _MOST_OF_A_THREAD // threads, self.shared_bytes // shared_bytes)
+        self._unawaited[self.stream] = blocks, self.multiprocessors * side_by_side
+        launched, fitting = zip(*self._unawaited.values(), strict=True)
+        self.most_blocks_at_once = max(self.most_blocks_at_once, min(sum(launched), *fitting))
 
     def _require_context(self) -> None:
         _require(self._contexts[-1:] == [CONTEXT], "torch's context is not current")
@@ -187,7 +187,7 @@ class Driver:
         self._require_memory(kernel, parameter, blocks)
         self.largest_block = max(self.largest_block, threads)
         if kernel.source.startswith(_STEPS_OF_HAS):
-            self._count_blocks(blocks, threads)
+            self._count_blocks(blocks, threads, shared_bytes + kernel.fixed_bytes)
         if self.runs_kernels:
             _require(not (fault := kernel.launch(parameter, blocks, threads, shared_bytes, self.order)), fault)
         _require(self.memory.guards_are_whole(), "the kernel wrote outside a tensor")

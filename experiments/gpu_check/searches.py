@@ -23,6 +23,7 @@ class Search(NamedTuple):
     solver: str
     keys: dict[str, Any]
     most_threads: int = 1024  # that the card allows a block
+    shared_bytes: int | None = None  # likewise, if less than an H100's
 
 
 def quietly() -> None:
@@ -40,7 +41,7 @@ def mismatches(search: Search, orders: Sequence[int] = ORDERS, **machine: Any) -
     """One for each order in which the card's answer is not the CPU's. `machine` are the options of standin.gpu."""
     expected, found = solved(search, "cpu"), []
     with standin.gpu(**machine) as driver:
-        driver.most_threads = search.most_threads
+        driver.most_threads, driver.shared_bytes = search.most_threads, search.shared_bytes or driver.shared_bytes
         for order in orders:
             driver.order, driver.stream = order, _STREAM * (order % 2)
             launched = driver.calls["cuLaunchKernel"]

@@ -1,8 +1,11 @@
 """The CUDA path against a stand-in for the card and its driver, and the `gpu` tests, which need a real one."""
 
+import itertools
 import json
+import math
 import os
 import re
+import types
 from pathlib import Path
 
 import pytest
@@ -15,7 +18,7 @@ from experiments.gpu_check.memory import GPU
 from hasgpu import InputError
 from hasgpu.backend import cuda_engine as cuda
 from hasgpu.backend import eager, engines, layout, streams
-from hasgpu.backend.compiler.cuda import card, kernel, nvrtc, selfcheck
+from hasgpu.backend.compiler.cuda import blocks, card, kernel, nvrtc, selfcheck
 from hasgpu.backend.compiler.signature import CompileError
 from hasgpu.backend.engines import make_engine
 from hasgpu.backend.layout import IOT_DEVICE
@@ -44,10 +47,37 @@ def test_small_blocks_and_short_launches_change_nothing(monkeypatch):
     assert searches.mismatches(SEARCH._replace(most_threads=32), orders=[2]) == []
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("shared_bytes", [9_000, 14_000], ids=["few pages", "some pages"])
+def test_pages_that_shared_memory_cannot_hold_change_nothing(shared_bytes, monkeypatch):
+    placements, place = [], blocks.placement
+    monkeypatch.setattr(blocks, "placement", lambda *given: placements.append(place(*given)) or placements[-1])
+    search = SEARCH._replace(scenario=uneven(0, 3, devices=30, tasks=1), shared_bytes=shared_bytes)
+    assert searches.mismatches(search, orders=[2]) == []
+    assert any(each.shared_bytes and each.scratch_bytes for each in placements)
+
+
+def test_pages_never_overlap_and_a_later_one_fills_the_room_that_is_left():
+    assert blocks.placement([256, 1024, 128, 512], room=400) == ([~0, 0, ~256, 1024], 384, 1536)
+
+
+@pytest.mark.parametrize("shared_bytes", [64 * 1024, 99 * 1024, 227 * 1024])
+def test_the_blocks_of_a_multiprocessor_fit_its_registers_and_its_shared_memory(shared_bytes):
+    own = types.SimpleNamespace(multiprocessors=100, most_threads=1024, shared_bytes=shared_bytes)
+    cases = itertools.product([32, 91, 128], [1, 250, 4096], [1, 560, 10**6], [0, 1280, 12_800, 10**7])
+    for registers, drops, items, page_bytes in cases:
+        function = card.Function(None, 512, registers, 7000)
+        at_once, threads, placement = blocks.blocks_for(own, function, drops, items, [page_bytes] * 6)
+        assert 1 <= at_once <= math.ceil(drops / 100) and threads % 32 == 0 and 0 < threads <= 512
+        assert at_once * threads <= min(65_536 // registers, own.most_threads)
+        assert at_once * (placement.shared_bytes + function.fixed_bytes) <= shared_bytes
+        assert at_once == 1 or not placement.scratch_bytes
+
+
 @pytest.mark.parametrize(("drops", "steps", "values"), [(64, 500, 18_000), (4096, 10**5, 100), (1, 500, 10**9)])
-@pytest.mark.parametrize("blocks", [1, 2])
-def test_launches_cover_every_step_of_every_drop_once_and_each_is_short(drops, steps, values, blocks):
-    pieces = list(kernel.launches(drops, steps, values, 108, blocks))
+@pytest.mark.parametrize("at_once", [1, 2, 8])
+def test_launches_cover_every_step_of_every_drop_once_and_each_is_short(drops, steps, values, at_once):
+    pieces = list(kernel.launches(drops, steps, values, 108, at_once))
     assert sum(len(own) * len(its) for own, its in pieces) == drops * steps and len(set(pieces)) == len(pieces)
     for own, its in pieces:
         assert -(-len(own) // 108) * len(its) * values <= max(kernel._VALUES_IN_A_LAUNCH, values)

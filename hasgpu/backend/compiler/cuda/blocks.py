@@ -9,6 +9,7 @@ from hasgpu.backend.compiler.cuda.card import Card, Function
 _WARP = 32
 _SCHEDULERS, _REGISTERS_OF_A_SCHEDULER, _REGISTERS_AT_A_TIME = 4, 16_384, 8  # of a multiprocessor, on every card
 _RESERVED_BYTES = 1024  # of shared memory, that the driver keeps in each block
+_BYTES_AT_A_TIME = 256  # that a card hands out of it, at most
 _MOST_BLOCKS = 8  # on a multiprocessor
 
 
@@ -45,9 +46,10 @@ def blocks_for(card: Card, function: Function, drops: int, items: int, page_byte
     registers = math.ceil(function.registers / _REGISTERS_AT_A_TIME) * _REGISTERS_AT_A_TIME
     warps = min(_SCHEDULERS * (_REGISTERS_OF_A_SCHEDULER // (registers * _WARP)), card.most_threads // _WARP)
     all_bytes, overhead = card.shared_bytes + _RESERVED_BYTES, function.fixed_bytes + _RESERVED_BYTES
-    fitting = all_bytes // (sum(page_bytes) + overhead)
+    fitting = all_bytes // (sum(page_bytes) + overhead + _BYTES_AT_A_TIME)
     at_once = max(min(math.ceil(drops / card.multiprocessors), fitting, _MOST_BLOCKS), 1)
     needed = math.ceil(items / _WARP)
     rounds = math.ceil(needed / max(min(warps // at_once, function.most_threads // _WARP), 1))
     threads = _WARP * math.ceil(needed / rounds)
-    return Blocks(at_once, threads, placement(page_bytes, all_bytes // at_once // 128 * 128 - overhead))
+    room = all_bytes // at_once // _BYTES_AT_A_TIME * _BYTES_AT_A_TIME - overhead
+    return Blocks(at_once, threads, placement(page_bytes, room))

@@ -22,8 +22,8 @@ _PRINTER = folder_digest(Path(__file__).parent)
 _MOST_PARAMETER_BYTES = 4096  # on every card and driver
 # Of one multiprocessor in one launch. That is meant to be a tenth of a second or so, which no card has confirmed:
 # Python sees Ctrl-C between launches, and a display's watchdog ends one that takes seconds.
-_VALUES_IN_A_LAUNCH = 200_000_000
-_LEAST_VALUES_IN_A_STEP = 30_000  # a smaller step still has all its barriers
+_VALUES_IN_A_LAUNCH = 20_000_000
+_LEAST_VALUES_IN_A_STEP = 10_000  # a smaller step still has all its barriers
 
 
 def launches(drops: int, steps: int, values: int, multiprocessors: int, blocks: int) -> Iterator[tuple[range, range]]:

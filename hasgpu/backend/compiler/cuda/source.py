@@ -13,7 +13,7 @@ from hasgpu.backend.compiler.program import Program
 
 HEADERS = expressions.ARITHMETIC_HEADER | {"gpu.h": Path(__file__).with_name("gpu.h").read_text(encoding="utf-8")}
 BARRIER = "__syncthreads();"
-_MOST_THREADS = 768
+_MOST_THREADS = 512  # in a block, which leaves each of them 128 registers
 _INDEX = {"i32": "unsigned int", "i64": "unsigned long long"}  # the limits keep devices times individuals below 2^31
 _COPIED_AT_ONCE = 8  # planes
 
