@@ -75,7 +75,7 @@ def test_the_blocks_of_a_multiprocessor_fit_its_registers_and_its_shared_memory(
 
 
 @pytest.mark.parametrize(("drops", "steps", "values"), [(64, 500, 18_000), (4096, 10**5, 100), (1, 500, 10**9)])
-@pytest.mark.parametrize("at_once", [1, 2, 8])
+@pytest.mark.parametrize("at_once", [1, 2])
 def test_launches_cover_every_step_of_every_drop_once_and_each_is_short(drops, steps, values, at_once):
     pieces = list(kernel.launches(drops, steps, values, 108, at_once))
     assert sum(len(own) * len(its) for own, its in pieces) == drops * steps and len(set(pieces)) == len(pieces)

@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar
 
 import torch
 
@@ -46,6 +46,12 @@ def keep_torch_from_hanging() -> None:
     """In any fork, as of a user's multiprocessing.Pool. It lacks torch's threads, and would wait for them for ever."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
+def hold_while_forking(*locks: Any) -> None:
+    """They are taken in this order. A fork lacks the thread that holds one, and would wait for it for ever."""
+    for lock in reversed(locks) if hasattr(os, "register_at_fork") else ():
+        os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
 
 
 def _pipe() -> tuple[IO[bytes], IO[bytes]]:

@@ -24,7 +24,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.compiler.loops.linking import AS_A_PART, AS_A_PROGRAM, AS_AN_INLINED_PART
 from hasgpu.backend.fingerprint import fingerprint
-from hasgpu.backend.system import cache, hardware
+from hasgpu.backend.system import cache, forks, hardware
 from hasgpu.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,9 +34,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 _types: dict[object, tuple[Any, ...]] = {}
 _one_at_a_time = threading.Lock()  # Numba's cache folder is a global setting
 
-if hasattr(os, "register_at_fork"):  # a fork lacks the thread that holds one, and would wait for it for ever
-    for _lock in (global_compiler_lock, _one_at_a_time):
-        os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+forks.hold_while_forking(_one_at_a_time, global_compiler_lock)
 
 
 def loop(function: Function) -> Function:
