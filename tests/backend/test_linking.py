@@ -60,6 +60,7 @@ def test_no_part_of_a_program_can_be_called_from_outside(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.all_work  # as the script has
 def test_the_real_bound_has_the_same_bits_in_numbas_own_way(tmp_path):
     Path("script.py").write_text(
         "import numba\nnumba.version_info = numba.version_info._replace(short=(9, 9))\nimport hasgpu\n"

@@ -124,6 +124,18 @@ def associate(search: Search, plan: Plan, is_ladder: bool, is_first: bool) -> Sc
     return scored
 
 
+def clear_the_queue(search: Search, best: Scored) -> Scored:
+    """All individuals hold the best plan. In each, one device alone forwards, and meets no other's forwarded work.
+
+    Many that gain a little can fill the macro cell for one that would gain much, and no single move undoes that.
+    """
+    plan, may_forward = trials.one_forwards(search.constants, best.plan, next(search.keys))
+    for restart in (True, False):
+        plan = plan._replace(split=respond(search, plan, may_forward, restart).split)
+        best = judge(search, plan, plan.split, best)
+    return search.engine.call(plans.best_for_all, best, search.constants.individual)
+
+
 def anneal(search: Search, plan: Plan, temperature: Tensor) -> Scored:
     """One pass at this temperature, and a polish."""
     constants, engine, devices = search.constants, search.engine, plan.station.shape[IOT_DEVICE]

@@ -95,7 +95,7 @@ def _temperature(network: Network, cost: Tensor, plain_j: Tensor, heat: Tensor) 
 def cooling(search: Search, state: State, _number: int) -> State:
     """Annealing from the ladders' plans and the best one, with selection between its passes."""
     search = _with_vacant_cells(search, state)
-    effort, constants, best = search.effort, search.constants, state.best
+    effort, constants, best = search.effort, search.constants, operators.clear_the_queue(search, state.best)
     population = plans.choose(constants.individual == 0, best, state.ladder)
     survivors = effort.population - round(ANNEALING.replaced * effort.population)
     for done in range(effort.annealing_passes):

@@ -58,6 +58,15 @@ def next_stride(stride: Tensor, old_cost: Tensor, new_cost: Tensor) -> Tensor:
     return torch.where(new_cost < old_cost, stride * ROUNDS.after_success, stride * ROUNDS.after_failure)
 
 
+def one_forwards(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Tensor]:
+    """In each individual another device forwards all that it sends, and no other device may forward."""
+    devices = plan.station.shape[IOT_DEVICE]
+    first = (streams.bits(key, 0, 0) * devices) >> 32
+    is_chosen = positions(plan.station, IOT_DEVICE) == (first + constants.individual) % devices
+    forwarded_share = is_chosen.float().expand_as(plan.split.forwarded_share)
+    return plan._replace(split=plan.split._replace(forwarded_share=forwarded_share)), is_chosen & (plan.station > 0)
+
+
 def trimmed(constants: Constants, plan: Plan) -> Plan:
     """A tier on which nobody uploads needs no band."""
     uploads = (plan.split.offloaded_bits > THETA).any(TASK, keepdim=True)

@@ -60,11 +60,18 @@ def _least_useful(node: Node, case: Case, number: int) -> int:
 
 
 @inlined
-def _sample(drop: Drop, node: Node, room: Room, case: Case, number: int, near: int) -> None:
-    """Solves the entry at its case's multipliers."""
+def _sample(drop: Drop, node: Node, room: Room, case: Case, number: int, near: int, looks_ahead: bool) -> None:
+    """Solves the entry: if it looks ahead, beyond the case's multipliers, so as to cover the next ones too."""
     entry, given, place = node.entries[number], _ask(node, room, number), _least_useful(node, case, number)
     if node.hints[near].cost == math.inf:
         node.rises[number].heads = 0
+    elif looks_ahead:
+        lead = given.multiplier - node.samples[near].multiplier
+        given.multiplier = max(
+            given.multiplier + math.copysign(PRICING.ahead * given.multiplier, lead) * (lead != 0), 0.0
+        )
+    if looks_ahead and node.hints[near].forwarded == 0:
+        given.macro_multiplier *= 1 - PRICING.ahead
     given.enough_j = PRICING.enough * max(entry.value, node.multipliers[entry.sender], room.progress[0].tolerance_j)
     bound, plan, _ = _solved(drop, room)
     sample, hint = node.samples[place], node.hints[place]
@@ -93,11 +100,11 @@ def solve_selection(drop: Drop, node: Node, case: Case, room: Room, to_beat: flo
             member = room.chosen[place]
             entry = node.entries[member.entry]
             before_j = entry.value
-            for _ in range(2):
+            for looks_ahead in (True, False):
                 member.hint, planned_j = _best_plan(drop, node, case, member.entry)
                 if planned_j <= entry.value + tolerance_j or (planned_j == math.inf and entry.value > 1.01 * before_j):
                     break
-                _sample(drop, node, room, case, member.entry, member.hint)
+                _sample(drop, node, room, case, member.entry, member.hint, looks_ahead)
                 is_solved = False
             risen_j += entry.value - before_j
             if risen_j >= to_beat:

@@ -100,14 +100,15 @@ def _settle(drop: Drop, node: Node, number: int, room: Room, to_beat: float) -> 
                 return False
             must_move &= loss_j > tolerance_j
         if must_move and not (has_over and has_under):
-            least_stride = 2 * tolerance_j / max(current.load, capacity)
-            stride = max(2 * stride, PRICING.first_stride * current.multiplier, least_stride)
+            least_stride = PRICING.growth * tolerance_j / max(current.load, capacity)
+            stride = max(PRICING.growth * stride, PRICING.first_stride * current.multiplier, least_stride)
             case.multiplier = current.multiplier + stride if spare < 0 else max(current.multiplier - stride, 0.0)
             continue
         if must_move:
             crossing, top_j = _crossing(over, under, capacity)
+            hidden_j = crossing * (case.most_busy_s - case.least_busy_s) * hz
             is_between = over.multiplier < crossing < under.multiplier
-            if is_between and top_j - case.value > tolerance_j:
+            if is_between and top_j - case.value > max(tolerance_j, PRICING.rough * hidden_j):
                 case.multiplier = crossing
                 continue
             over_weight, busy_s = (capacity - under.load) / (over.load - under.load), case.most_busy_s

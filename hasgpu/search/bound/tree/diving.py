@@ -24,7 +24,7 @@ def _median_busy_s(support: Support, station: int) -> float:
 def dive(
     shop: Workshop, node: Node, measured: Measured, cost_j: float, tolerance_j: float
 ) -> tuple[Node, Support] | None:
-    """It fixes lambda, the busy times, and then the devices' stations. None if that leads above this cost."""
+    """It fixes lambda, the busy times, and then the devices' stations. None if that leads far above this cost."""
     stations, devices = shop.drop.snr_per_watt.shape
     node, bound = nodes.with_room(node), 0.0
     instant_s = 1e-9 * node.regions[0].most_busy_s  # so that no range is empty
@@ -32,7 +32,7 @@ def dive(
     nodes.narrow_busy(node, 0, 0.999 * measured.macro_busy_s, measured.macro_busy_s + instant_s)
     open_stations, is_placed = set(range(1, stations)), np.zeros(devices, bool)
     while True:
-        node, bound, support = ascend(shop, node, bound, cost_j, cost_j, lambda _: tolerance_j)
+        node, bound, support = ascend(shop, node, bound, cost_j, TREE.dive_ceiling * cost_j, lambda _: tolerance_j)
         if support is None or not len(support.members) or len(set(support.columns["station"])) < stations:
             return None
         if open_stations:

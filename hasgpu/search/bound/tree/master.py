@@ -148,9 +148,11 @@ def ascend(
             abs(proposal.promise_j - last_promise_j) < 0.01 * last_promise_j and not gain_j > 0.01 * last_promise_j
         )
         coarsest_j = max(tolerance_j, MASTER.of_promise * proposal.promise_j)
-        gain_j = ascent.tried(proposal.multipliers, coarsest_j / 2**idle_steps)
+        gain_j = ascent.tried(proposal.multipliers, coarsest_j / MASTER.finer**idle_steps)
         last_promise_j = proposal.promise_j
         if gain_j > proposal.promise_j / 2:
             stride = min(2 * stride, MASTER.longest_stride)
+        elif gain_j < -proposal.promise_j:
+            stride *= MASTER.shorter
     ascent.move_to(ascent.centre)
     return Ascended(ascent.node, ascent.bound, support)

@@ -11,6 +11,7 @@ from hasgpu.search.bound.tree.drafts import ALL_LOCAL, Costed, Draft
 from hasgpu.search.bound.tree.master import Support
 from hasgpu.search.bound.tree.polish import Polished, polish
 from hasgpu.search.bound.tree.workshop import Workshop
+from hasgpu.search.bound.tuning import POLISH
 
 
 def _planned(shop: Workshop, asked: Records[Conditions], band_share: float) -> Draft:
@@ -70,7 +71,7 @@ def improved(
 ) -> Costed:
     """Polished, and planned again while that gains. `cost_j` is the best cost so far."""
     polished = polish(shop, draft, share_range, cost_j, tolerance_j)
-    while polished.best.cost < cost_j and not shop.must_stop():
+    while polished.best.cost < POLISH.replanned * cost_j and not shop.must_stop():
         if (replanned := _replanned(shop, polished, tolerance_j)) is None:
             break
         before, polished = (
