@@ -6,7 +6,7 @@ Those that the compiled loops read are in named tuples, as Numba reads no other 
 import dataclasses
 from typing import NamedTuple
 
-MOST_WORK = {"normal": 12e6, "high": 120e6}  # for one drop, by effort
+MOST_WORK = {"normal": 20e6, "high": 200e6}  # for one drop, by effort
 CERTIFIED_GAP = 1e-4  # that a certificate asks for
 LONE_GAP = 1e-5  # likewise a drop of one device, where next to nothing is left to the tree
 
@@ -20,7 +20,7 @@ class Limits:
     few_devices: int = 16  # a drop with fewer gives each of them that many times more of both
     kept_bytes: float = 300e6  # of open nodes. Further ones start without their parents' entries
     work_at_a_time: float = 5_000  # after which a pricing looks up
-    gaps_for_all_work: float = 9  # a drop whose gap is fewer times the one asked for gets that much less work
+    gaps_for_all_work: float = 15  # a drop whose gap is fewer times the one asked for gets that much less work
 
 
 @dataclasses.dataclass(frozen=True)

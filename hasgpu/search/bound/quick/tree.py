@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from hasgpu.backend.compiler.loops import scalar
-from hasgpu.search.bound.quick import Watch, ascent, loads
+from hasgpu.search.bound.quick import Watch, ascent
 from hasgpu.search.bound.quick.ascent import Goal, Round
 from hasgpu.search.bound.quick.branching import ANY_MULTIPLIER, Interval, Refinement, Scales, best_refinement
 from hasgpu.search.bound.quick.bundle import Bundle, empty_bundle, room_for_a_round
@@ -22,6 +22,7 @@ from hasgpu.search.bound.quick.tuning import NOMA, TREE, WORK, Effort
 from hasgpu.search.bound.quick.work import Budget
 
 _ROOM = 2  # for what a round may add to a node, in multiples of what it has
+_MOST_ROUNDS = 2000  # in a power that would else overflow
 
 
 class TreeBound(NamedTuple):
@@ -43,6 +44,7 @@ class _Leaf:
     multipliers: Interval = ANY_MULTIPLIER
     promise_j: float = math.inf  # about what better assignment multipliers would add
     whole_slack_j: float = math.inf  # and all refinements together
+    rounds: int = 0
     refinement: Refinement | None = None  # the best after its last round
     slack: Slack | None = None  # likewise
     value: float = -math.inf  # the highest Lagrangian at its present ranges and macro multiplier
@@ -68,7 +70,7 @@ class _Search:
         goal, stride = Goal(steps=0, enough_j=0.0, least_promise_j=0.0), 0.0
         like = drop, node, bundle, bundle, self.workspace, self.knapsack, tolerances, stride, goal
         self._compiled_ascend = scalar.compiled(ascent.ascend, *like)
-        self._narrow = scalar.compiled(loads.narrow, drop, node, ranges)
+        self._enter = scalar.compiled(ascent.enter, drop, node, bundle, ranges)
         self._pseudocosts = Pseudocosts()
         cycles, cpu_hz, joule = drop.devices["all_cycles"], drop.stations["cpu_hz"], drop.stations["joule_per_cycle"]
         saving_j = max(float(joule[1:].mean() - joule[0]), 0.0)
@@ -95,8 +97,9 @@ class _Search:
         """Forwarding pays mostly while the macro cell is less busy than a small cell with a device or two."""
         root = self.root
         self._ascend(root, 0, Goal(1, math.inf, 0.0))
-        root.slack_j = max(float(root.node.assignments["multiplier"].sum()) - self.plain_j, 0.0)
-        root.tolerance_j = min(TREE.tolerance * root.slack_j, root.bound)
+        above_plain_j = max(float(root.node.assignments["multiplier"].sum()) - self.plain_j, 0.0)
+        root.slack_j = TREE.first_slack * above_plain_j
+        root.tolerance_j = min(TREE.tolerance * root.slack_j, TREE.most_tolerance * root.bound)
         root.node, root.bundle = self._roomier(root.node), empty_bundle(self.drop)
         if len(self.drop.stations) == 2:  # no small cell, so no forwarding
             return [root]
@@ -109,8 +112,8 @@ class _Search:
         nodes = [self._roomier(leaf.node), leaf.node][: len(refinement.parts)]
         parts, leaf.before = [], None
         for node, ranges in zip(nodes, refinement.parts, strict=True):
-            self._narrow(self.drop, node, ranges)
-            stride = min(leaf.stride, TREE.first_stride)
+            self._enter(self.drop, node, leaf.bundle, ranges)
+            stride = min(max(leaf.stride, TREE.stride_after_branching), TREE.first_stride)
             slack_j, multipliers = leaf.slack_j / 2, refinement.multipliers
             parts.append(_Leaf(node, leaf.bundle, ranges, leaf.bound, stride, leaf.tolerance_j, slack_j, multipliers))
         for part, forecast in zip(parts, refinement.forecasts, strict=False):
@@ -122,7 +125,7 @@ class _Search:
     def climb(self, leaf: _Leaf, rival_j: float, most_work: int) -> int:
         """A round of ascent, until the leaf is well above its rival's bound. Returns its work."""
         work, first_bound = int(leaf.node.state["work"][0]), leaf.bound
-        enough_j = max(rival_j, leaf.bound) + min(leaf.slack_j, leaf.scale_j)
+        enough_j = max(rival_j, leaf.bound) + TREE.lead * min(leaf.slack_j, leaf.scale_j)
         goal = Goal(self.effort.steps, enough_j, TREE.settled * max(leaf.slack_j, self.effort.met * leaf.bound))
         found = self._ascend(leaf, work + most_work, goal)
         while leaf.node.state["is_full"][0]:
@@ -132,7 +135,7 @@ class _Search:
         if leaf.forecast:
             untried_j = max(0.0, found.promise_j) if leaf.bound >= enough_j else 0.0
             self._pseudocosts.learn(leaf.forecast, leaf.bound - first_bound + untried_j, leaf.tolerance_j)
-        leaf.forecast, leaf.slack = None, found.slack
+        leaf.forecast, leaf.slack, leaf.rounds = None, found.slack, leaf.rounds + 1
         self._choose_refinement(leaf, found.slack)
         leaf.promise_j = found.promise_j if spent < most_work else max(found.promise_j, TREE.unfinished * leaf.slack_j)
         return spent
@@ -150,7 +153,7 @@ class _Search:
             leaf.refinement = Refinement(leaf.slack_j, (), leaf.multipliers)
         else:
             coarser_j = max(leaf.tolerance_j, TREE.tolerance * leaf.slack_j)
-            leaf.tolerance_j = min(coarser_j, scale_j)
+            leaf.tolerance_j = min(coarser_j, TREE.most_tolerance * scale_j)
 
     def unless_worse(self, leaf: _Leaf, effort: Effort) -> _Leaf:
         """The leaf as it was before, if its new macro multiplier has turned out worse."""
@@ -168,7 +171,7 @@ class _Search:
 def _is_settled(leaf: _Leaf, effort: Effort) -> bool:
     """Whether its assignment multipliers are good enough for its slack."""
     slack_j = max(leaf.slack_j, effort.met * leaf.bound)
-    return not leaf.promise_j > TREE.settled * slack_j
+    return not leaf.promise_j > TREE.settled * slack_j * TREE.impatience ** min(leaf.rounds - 1, _MOST_ROUNDS)
 
 
 def tree_bound(drop: Drop, shares: tuple[float, float], effort: Effort, enough_j: float, watch: Watch) -> TreeBound:
@@ -190,7 +193,7 @@ def tree_bound(drop: Drop, shares: tuple[float, float], effort: Effort, enough_j
             budget.spent += int(leaf.node.state["entries"][0]) // WORK.copied_for_one
         else:
             if is_settled:  # its ranges are narrow enough for its tolerances
-                leaf.tolerance_j, leaf.slack_j = leaf.tolerance_j / 2, leaf.slack_j / 2
+                leaf.tolerance_j, leaf.slack_j, leaf.rounds = leaf.tolerance_j / TREE.finer, leaf.slack_j / 2, 0
             rival_j = min((bound for bound, _, other in heap[:15] if other.refinement), default=math.inf)
             budget.spent += search.climb(leaf, rival_j, int(effort.round_share * budget.usual))
             following = [search.unless_worse(leaf, effort)]

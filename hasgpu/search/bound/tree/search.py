@@ -18,7 +18,6 @@ from hasgpu.search.bound.tree.workshop import Workshop
 from hasgpu.search.bound.tuning import LIMITS, POLISH, TREE, WORK
 
 _NOTHING = 1e-3  # of a tolerance
-_LARGEST = 1e4  # times the best cost: the rounding of a larger multiplier would hide that cost
 
 
 @dataclasses.dataclass
@@ -96,8 +95,6 @@ class Search:
         node = nodes.with_room(parent.node)
         for narrow in leaf.narrowings[parent.narrowings :]:
             narrow(node)
-        most_j = _LARGEST * self.best.cost  # which may have fallen by any factor since
-        node.multipliers[:] = node.multipliers.clip(-most_j, most_j)
         parent.leaves -= 1
         self._kept_bytes -= 0 if parent.leaves else parent.size
         return node
