@@ -31,7 +31,7 @@ HGP = Solver(
 STRUCTURED = Solver(
     name="structured",
     run=running.of_a_search(structured),
-    version=6,
+    version=7,
     covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole"}),
     under_an_edit="structured was designed for the released equations: its decisions are scored by yours, and may be"
     " far from their optimum, so compare it with has.",
@@ -43,7 +43,7 @@ STRUCTURED = Solver(
 START = dataclasses.replace(STRUCTURED, name="structured-start", cost=costs.START, proves=False)
 BOUND = Method(
     name="lower_bound",
-    version=7,
+    version=8,
     covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole"}),
     under_an_edit="The lower bound holds for the released equations alone, so there is none. To have one, undo the"
     " edit, or derive it again as docs/changing-the-model.md says.",

@@ -95,12 +95,31 @@ def test_the_gap_does_not_depend_on_the_units(seed, without_the_quick_bound):
 
 @pytest.mark.slow
 @pytest.mark.all_work
-def test_it_finds_and_proves_what_the_start_and_the_quick_bound_miss():
+def test_it_finds_and_proves_what_the_start_and_the_quick_bound_miss(monkeypatch):
+    """The start has its first round alone, so that no luck of its later phases finds the optimum."""
+    monkeypatch.setattr("hasgpu.search.structured.solver._phases", lambda *_: [])
     scenario = usual.network(15)
     start, solution = (hasgpu.solve(scenario, "structured", gap=gap) for gap in (1, 0.01))
     found = cost(scenario, solution.decision)
     assert 0.99 * found <= solution.lower_bound <= found < 0.95 * cost(scenario, start.decision)
     assert -solution.history["best_fitness"][:, -1] == pytest.approx(found, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(101, id="a support that is a decision"),
+        pytest.param(114, id="a macro cell that is overloaded by a little"),
+        pytest.param(124, id="no plan at one end of lambda's range"),
+        pytest.param(184, id="columns of next to no weight"),
+        pytest.param(217, id="a rise that was measured at a coarse tolerance"),
+    ],
+)
+@pytest.mark.slow
+@pytest.mark.all_work
+def test_a_tiny_network_reaches_a_tight_gap(seed):
+    proof = proof_of(plausible.network(seed, (1, 4)), gap=1e-3)
+    assert (1 - 1e-3) * proof.cost <= proof.bound <= proof.cost
 
 
 def test_a_node_that_starts_without_its_parents_entries_proves_the_same(monkeypatch, without_the_quick_bound):

@@ -6,7 +6,7 @@ Those that the compiled loops read are in named tuples, as Numba reads no other 
 import dataclasses
 from typing import NamedTuple
 
-MOST_WORK = {"normal": 20e6, "high": 200e6}  # for one drop, by effort
+MOST_WORK = {"normal": 12e6, "high": 120e6}  # for one drop, by effort
 CERTIFIED_GAP = 1e-4  # that a certificate asks for
 LONE_GAP = 1e-5  # likewise a drop of one device, where next to nothing is left to the tree
 
@@ -17,10 +17,10 @@ class Limits:
     links: int = 10_000  # likewise
     leaves: int = 64  # of one device's search
     cuts: int = 1000  # likewise
-    few_devices: int = 16  # a drop with fewer gives each of them that many times more of both
+    few_devices: int = 16  # a drop with fewer gets that many times more of both, and of its share of the work
     kept_bytes: float = 300e6  # of open nodes. Further ones start without their parents' entries
     work_at_a_time: float = 5_000  # after which a pricing looks up
-    gaps_for_all_work: float = 15  # a drop whose gap is fewer times the one asked for gets that much less work
+    gaps_for_all_work: float = 9  # a drop whose gap is fewer times the one asked for gets that much less work
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,7 +24,7 @@ from hasgpu.backend.layout import (
 )
 from hasgpu.model import radio
 from hasgpu.model.decision import THETA
-from hasgpu.search.structured import lines, plans, polish, trials
+from hasgpu.search.structured import plans, polish, trials
 from hasgpu.search.structured.claims import at, claim_of, claimant
 from hasgpu.search.structured.plans import Plan, choose
 from hasgpu.search.structured.repairs import overhang_s, repaired
@@ -115,8 +115,7 @@ def _cast(search: plans.Constants, plan: Plan, chances: _Chances, is_joint: Tens
     is_partner = (
         is_touched & ~wins & (company < ANNEALING.partner_share) & torch.where(leader_moves, is_resident, is_picked)
     )
-    goes_on = is_joint & (company < ANNEALING.chain_share * ANNEALING.partner_share)
-    partners_station = torch.where(leader_moves, torch.where(goes_on, wish, leaders_here), here)
+    partners_station = torch.where(leader_moves, leaders_here, here)
     station = torch.where(wins, there, torch.where(is_partner, partners_station, here))
     return _Cast(stored(station), stored(wins | is_partner), leader, is_touched)
 
@@ -127,8 +126,7 @@ def _changed_split(
     """What each device would do if it acted. One that moves mostly keeps its split."""
     network, (offloaded, share) = search.network, plan.split
     moves, local_bits = cast.station != plan.station, network.task_bits - offloaded
-    afresh = lines.lines_of(network)[0](network, within(1.6 * draws.way - 0.4, 0, 1))
-    changed = torch.where(chances.change < ANNEALING.afresh_share, afresh, polish.moved(network, local_bits, draws))
+    changed = polish.moved(network, local_bits, draws)
     keeps = torch.where(moves, chances.change > ANNEALING.mover_change_share, chances.change > ANNEALING.change_share)
     reroutes = is_joint & (draws.ending > 1 - ANNEALING.reroute_share)
     share = torch.where(plan.station == 0, 0, share)

@@ -78,7 +78,7 @@ def step(state: State, constants: Constants) -> tuple[State, None]:
     def cost(chosen: Tensor, head_count: Tensor) -> Tensor:
         return stored(cost_at(constants.table, device, options, chosen, head_count))
 
-    wish = stored((options * pick * (1 - ASSOCIATION.favour * (1 - pick))).int())
+    wish = stored((options * pick).int())
     here, there = (stored(take(constants.candidates, TASK, chosen)) for chosen in (option, wish))
     heads = stored(group_sum(torch.ones_like(pick), here, stations, torch.ones_like(constants.most_j) * 2.0**20))
     heads_here, heads_there = at(heads, here), at(heads, there)

@@ -22,14 +22,13 @@ def strongest(network: Network, small_cells: int) -> Tensor:
     return torch.nn.functional.pad(cells, (1, 0)).transpose(1, 2)[..., None].int().contiguous()
 
 
-def with_vacant_cells(reachable: Tensor, options: int, station: Tensor, may_be_freed: Tensor) -> Tensor:
+def with_vacant_cells(reachable: Tensor, options: int, station: Tensor, stations: int) -> Tensor:
     """Of the reachable ones: the strongest, the device's own, and then those that this plan leaves empty.
 
-    A chain of moves can only end at an empty cell, and the nearest may be a weak one. It may also lead through a weak
-    cell that is taken, so those that `may_be_freed`, as [drop, station], count as empty.
+    A chain of moves can only end at an empty cell, and the nearest may be a weak one.
     """
-    is_taken = torch.zeros_like(may_be_freed).scatter_(1, station.flatten(1).long(), True)
-    is_empty = (~is_taken | may_be_freed).gather(1, reachable.flatten(1).long()).view_as(reachable)
+    is_taken = station.new_zeros(len(station), stations, dtype=torch.bool).scatter_(1, station.flatten(1).long(), True)
+    is_empty = ~is_taken.gather(1, reachable.flatten(1).long()).view_as(reachable)
     rank = positions(reachable, TASK)
     is_certain = (rank < options - CANDIDATES.vacant) | (reachable == station)
     priority = rank + reachable.shape[TASK] * torch.where(is_certain, 0, torch.where(is_empty, 1, 2))

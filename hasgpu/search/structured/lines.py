@@ -62,7 +62,7 @@ def _one_task(network: Network, place: Tensor) -> Tensor:
     return torch.where(_task_at(network, place), network.task_bits, 0)
 
 
-def lines_of(network: Network) -> tuple[Line, Line]:
+def _lines_of(network: Network) -> tuple[Line, Line]:
     """For the two brackets."""
     return (_smallest_tasks, _one_task) if has_whole_tasks(network) else (_even, _level)
 
@@ -113,14 +113,14 @@ def step(state: Brackets, seated: Seated) -> tuple[Brackets, None]:
         return Bracket(torch.where(better, probe, old.best), torch.where(better, priced, old.priced), probe, old.high)
 
     advanced = scanned if has_whole_tasks(seated.network) else narrowed
-    return Brackets(*map(advanced, state, lines_of(seated.network))), None
+    return Brackets(*map(advanced, state, _lines_of(seated.network))), None
 
 
 def best_split(state: Brackets, seated: Seated) -> tuple[Split, Tensor]:
     """Of the two lines and their ends, and its priced cost."""
     network, zero = seated.network, torch.zeros_like(state.even.best)
     on_even = state.even.priced < state.level.priced
-    even, level = lines_of(network)
+    even, level = _lines_of(network)
     local_bits = torch.where(on_even, even(network, state.even.best), level(network, state.level.best))
     least = torch.where(on_even, state.even.priced, state.level.priced)
     for end in (0 * network.task_bits + zero, network.task_bits + zero):

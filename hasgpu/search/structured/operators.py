@@ -14,7 +14,6 @@ from hasgpu.model.network import Network
 from hasgpu.search.structured import annealing, association, lines, plans, polish, table, trials
 from hasgpu.search.structured.plans import Constants, Plan, Scored
 from hasgpu.search.structured.response import Seat, Split, behind_seats
-from hasgpu.search.structured.trials import Leeway
 from hasgpu.search.structured.tuning import ANNEALING, ASSOCIATION, ROUNDS, Effort
 
 
@@ -33,8 +32,8 @@ class Search(NamedTuple):
         return torch.full_like(self.plain_j, value)
 
 
-def _seated(constants: Constants, plan: Plan, leeway: Leeway) -> tuple[Seat, polish.State]:
-    seat = trials.with_leeway(plans.seats(constants, plan), leeway)
+def _seated(constants: Constants, plan: Plan) -> tuple[Seat, polish.State]:
+    seat = plans.seats(constants, plan)
     return seat, polish.init(constants.network, seat, plan.split)
 
 
@@ -57,14 +56,14 @@ def _polished(
     )[0]
 
 
-def respond(search: Search, plan: Plan, leeway: Leeway, restart: bool = False) -> polish.State:
+def respond(search: Search, plan: Plan, may_forward: Tensor, restart: bool = False) -> polish.State:
     """Each device looks for a better split in its seat. With `restart`, also far from the one that it has."""
     network, engine = behind_seats(search.constants.network), search.engine
-    seat, state = engine.call(_seated, search.constants, plan, leeway)
+    seat, state = engine.call(_seated, search.constants, plan)
     if restart:
         seated = lines.Seated(network, seat, plan.split.forwarded_share)
         state = engine.call(_restarted, _search_lines(search, seated, search.effort.line_steps + 3), seated, state)
-    return _polished(search, network, seat, leeway.may_forward, state, search.effort.polish_steps)
+    return _polished(search, network, seat, may_forward, state, search.effort.polish_steps)
 
 
 def _judged(constants: Constants, plan: Plan, old: Scored) -> Scored:
@@ -118,9 +117,9 @@ def associate(search: Search, plan: Plan, is_ladder: bool, is_first: bool) -> Sc
     costs, splits = _tabulate(search, plan, rough=is_ladder)
     option = _best_options(search, costs, plan.station, rough=is_first)
     plan = search.engine.call(table.plan_of, search.constants, costs, splits, option, plan.macro_band_share)
-    scored, leeway = judge(search, plan, plan.split, unscored(plan)), trials.plain_leeway(plan)
+    scored, may_forward = judge(search, plan, plan.split, unscored(plan)), trials.forwarders(plan)
     for _ in range(2):  # all devices respond at once, and may overshoot
-        plan = plan._replace(split=respond(search, plan, leeway, restart=True).split)
+        plan = plan._replace(split=respond(search, plan, may_forward, restart=True).split)
         scored = judge(search, plan, plan.split, scored)
     return scored
 
@@ -130,9 +129,9 @@ def clear_the_queue(search: Search, best: Scored) -> Scored:
 
     Many that gain a little can fill the macro cell for one that would gain much, and no single move undoes that.
     """
-    plan, leeway = trials.one_forwards(search.constants, best.plan, next(search.keys))
+    plan, may_forward = trials.one_forwards(search.constants, best.plan, next(search.keys))
     for restart in (True, False):
-        plan = plan._replace(split=respond(search, plan, leeway, restart).split)
+        plan = plan._replace(split=respond(search, plan, may_forward, restart).split)
         best = judge(search, plan, plan.split, best)
     return search.engine.call(plans.best_for_all, best, search.constants.individual)
 
@@ -148,15 +147,15 @@ def anneal(search: Search, plan: Plan, temperature: Tensor) -> Scored:
     )
     plan = engine.iterate(annealing.step, engine.call(annealing.init, constants, plan), fixed, steps)[0].plan
     scored = judge(search, plan, plan.split, unscored(plan))
-    return judge(search, plan, respond(search, plan, trials.plain_leeway(plan)).split, scored)
+    return judge(search, plan, respond(search, plan, trials.forwarders(plan)).split, scored)
 
 
 def tune_shares(search: Search, scored: Scored) -> Scored:
     """Each individual walks its lambda toward the best for its stations."""
-    stride, leeway = torch.full_like(scored.cost, ROUNDS.first_stride), trials.plain_leeway(scored.plan)
+    stride, may_forward = torch.full_like(scored.cost, ROUNDS.first_stride), trials.forwarders(scored.plan)
     for _ in range(search.effort.share_trials):
         plan = search.engine.call(trials.shifted, search.constants, scored.plan, stride)
-        scored, before = judge(search, plan, respond(search, plan, leeway).split, scored), scored
+        scored, before = judge(search, plan, respond(search, plan, may_forward).split, scored), scored
         stride = search.engine.call(trials.next_stride, stride, before.cost, scored.cost)
     return scored
 
@@ -169,9 +168,11 @@ def _pooled(state: polish.State) -> Split:
 
 def refine(search: Search, best: Scored) -> Scored:
     """All individuals hold the best plan. They polish it together, and then each tries a change of its own."""
-    constants, engine, plain = search.constants, search.engine, trials.plain_leeway(best.plan)
-    best = judge(search, best.plan, engine.call(_pooled, respond(search, best.plan, plain)), best)
-    plan, leeway = engine.call(trials.nudged, constants, best.plan, next(search.keys))
-    plan = plan._replace(split=respond(search, plan, leeway).split)
-    best = judge(search, plan, respond(search, plan, leeway).split, best)
+    constants, engine = search.constants, search.engine
+    best = judge(
+        search, best.plan, engine.call(_pooled, respond(search, best.plan, trials.forwarders(best.plan))), best
+    )
+    plan, may_forward = engine.call(trials.nudged, constants, best.plan, next(search.keys))
+    plan = plan._replace(split=respond(search, plan, may_forward).split)
+    best = judge(search, plan, respond(search, plan, may_forward).split, best)
     return engine.call(plans.best_for_all, best, constants.individual)

@@ -5,14 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend import streams
 from hasgpu.backend.layout import (
     INDIVIDUAL,
     IOT_DEVICE,
     TASK,
     at_least,
-    mean,
-    positions,
     take,
 )
 from hasgpu.model import radio
@@ -20,7 +17,7 @@ from hasgpu.model.network import Network
 from hasgpu.search.structured import candidates, operators, plans, promise, trials
 from hasgpu.search.structured.operators import Search
 from hasgpu.search.structured.plans import Constants, Plan, Scored
-from hasgpu.search.structured.tuning import ANNEALING, CANDIDATES, ROUNDS
+from hasgpu.search.structured.tuning import ANNEALING, ROUNDS
 
 
 class State(NamedTuple):
@@ -67,14 +64,13 @@ def _advanced(search: Search, state: State, population: Scored, found: Scored) -
     return new._replace(promise=search.engine.call(promise.after_a_pass, state.promise, fade, state.cost, new.cost))
 
 
-def _with_vacant_cells(search: Search, state: State, freed_share: float = 0.0) -> Search:
-    """Among the candidates, where the best plan leaves any. This share of the others, at random, counts as vacant."""
+def _with_vacant_cells(search: Search, state: State) -> Search:
+    """Among the candidates, where the best plan leaves any."""
     constants, station = search.constants, state.best.plan.station[..., :1]
-    options, stations = constants.candidates.shape[TASK], positions(constants.network.station_axis, IOT_DEVICE)
+    options = constants.candidates.shape[TASK]
     if search.reachable.shape[TASK] == options:
         return search
-    may_be_freed = streams.bits(next(search.keys), stations, 0).flatten(1) < round(freed_share * 2**32)
-    chosen = candidates.with_vacant_cells(search.reachable, options, station, may_be_freed)
+    chosen = candidates.with_vacant_cells(search.reachable, options, station, constants.network.stations)
     return search._replace(constants=constants._replace(candidates=chosen))
 
 
@@ -82,7 +78,7 @@ def one_round(search: Search, state: State, number: int) -> State:
     effort = search.effort
     ladder, rung = divmod(number, effort.rounds_per_ladder)
     if number:
-        search = _with_vacant_cells(search, state, CANDIDATES.freed_share if ladder else 0.0)
+        search = _with_vacant_cells(search, state)
     plan = _offspring(search, state.population, max(effort.population >> (rung + 1), 1)) if rung else new_ladder(search)
     found = operators.tune_shares(search, operators.associate(search, plan, is_ladder=not rung, is_first=not number))
     if rung:
@@ -92,40 +88,27 @@ def one_round(search: Search, state: State, number: int) -> State:
     return state if ladder else state._replace(early_j=state.cost)
 
 
-def _softened(network: Network, cost: Tensor, plain_j: Tensor, heat: Tensor, leniency: Tensor) -> tuple[Tensor, Tensor]:
-    """A temperature, and a lower penalty: where deadlines bind, the way to a better plan leads through late ones.
-
-    `leniency` is from 0 to 1.
-    """
-    excess_j = at_least(cost - plain_j, 0) / network.deadline_s.shape[IOT_DEVICE]
-    lowest = mean(ANNEALING.lowest_penalty * excess_j / network.deadline_s, IOT_DEVICE)
-    factor = torch.where(network.penalty_per_s > lowest, lowest / network.penalty_per_s, 1) ** leniency
-    return heat * excess_j, factor * network.penalty_per_s
+def _temperature(network: Network, cost: Tensor, plain_j: Tensor, heat: Tensor) -> Tensor:
+    return heat * at_least(cost - plain_j, 0) / network.deadline_s.shape[IOT_DEVICE]
 
 
 def cooling(search: Search, state: State, _number: int) -> State:
     """Annealing from the ladders' plans and the best one, with selection between its passes."""
     search = _with_vacant_cells(search, state)
-    effort, engine, constants = search.effort, search.engine, search.constants
-    best = operators.clear_the_queue(search, state.best)
-    population = plans.choose(constants.individual % ANNEALING.one_best_in == 0, best, state.ladder)
-    first_cost, survivors = best.cost, effort.population - round(ANNEALING.replaced * effort.population)
+    effort, constants, best = search.effort, search.constants, operators.clear_the_queue(search, state.best)
+    population = plans.choose(constants.individual == 0, best, state.ladder)
+    survivors = effort.population - round(ANNEALING.replaced * effort.population)
     for done in range(effort.annealing_passes):
         search.tell(done / effort.annealing_passes)
-        heat = ANNEALING.heat * ANNEALING.cooling ** (done / (effort.annealing_passes - 1))
-        leniency = max(1 - done / (ANNEALING.lenient_share * effort.annealing_passes), 0)
-        temperature, penalty_per_s = engine.call(
-            _softened, constants.network, first_cost[..., :1], search.plain_j, *map(search.number, (heat, leniency))
-        )
-        lenient = constants._replace(network=constants.network._replace(penalty_per_s=penalty_per_s))
-        population = operators.anneal(search._replace(constants=lenient), population.plan, temperature)
-        true = engine.call(plans.score, constants, population.plan) if leniency else population
-        best = plans.cheaper(true, best)
+        heat = search.number(ANNEALING.heat * ANNEALING.cooling ** (done / (effort.annealing_passes - 1)))
+        temperature = search.engine.call(_temperature, constants.network, state.cost, search.plain_j, heat)
+        population = operators.anneal(search, population.plan, temperature)
+        best = plans.cheaper(population, best)
         population = _copies_of_the_best(search, population, survivors)
         if search.is_late():
             break
     cooled = _advanced(search, state, population, best)
-    return cooled._replace(promise=engine.call(promise.after_cooling, state.early_j, state.cost, cooled.cost))
+    return cooled._replace(promise=search.engine.call(promise.after_cooling, state.early_j, state.cost, cooled.cost))
 
 
 def restart(search: Search, state: State, _number: int) -> State:

@@ -1,6 +1,5 @@
 """Better splits from good ones: every device of every plan tries a random move, and keeps it if its cost falls."""
 
-import dataclasses
 from typing import NamedTuple
 
 import torch
@@ -14,7 +13,7 @@ from hasgpu.model.whole_tasks import has_whole_tasks
 from hasgpu.search.structured.plans import choose
 from hasgpu.search.structured.repairs import repaired
 from hasgpu.search.structured.response import Seat, Split, offloading, respond
-from hasgpu.search.structured.tuning import MOVES, POLISH, WHOLE_MOVES
+from hasgpu.search.structured.tuning import POLISH
 
 
 class Constants(NamedTuple):
@@ -79,48 +78,47 @@ def _shapes(network: Network, local_bits: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(local, even * (1 / cycles_per_bit), 0), torch.where(local, network.task_bits - upload, 0)
 
 
-def _whole_moves(network: Network, local_bits: Tensor, draws: Draws) -> dict[str, Tensor]:
+def _whole_moves(network: Network, local_bits: Tensor, draws: Draws) -> list[Tensor]:
     (one, other), toggled = _two_tasks(local_bits, draws), torch.where(local_bits > 0, 0, network.task_bits)
-    return {
-        "toggle_one": torch.where(one, toggled, local_bits),
-        "toggle_two": torch.where(one | other, toggled, local_bits),
-        "keep_all": network.task_bits,
-        "send_all": 0 * local_bits,
-        "stay": local_bits,
-    }
+    return [
+        torch.where(one, toggled, local_bits),
+        torch.where(one | other, toggled, local_bits),
+        network.task_bits,
+        0 * local_bits,
+        local_bits,  # so that what it forwards can change alone
+    ]
 
 
-def _partial_moves(network: Network, local_bits: Tensor, draws: Draws) -> dict[str, Tensor]:
+def _partial_moves(network: Network, local_bits: Tensor, draws: Draws) -> list[Tensor]:
     (one, other), size = _two_tasks(local_bits, draws), _size(draws)
     tasks, bits_per_cycle = local_bits.shape[TASK], 1 / network.task_cycles_per_bit
     even, level = _shapes(network, local_bits)
     stride = stored(size * (model.cycles(network, network.task_bits) / tasks)) * bits_per_cycle
     fresh = stored(2 * draws.way * model.cycles(network, local_bits) * (1 / tasks)) * bits_per_cycle
-    return {
-        "scale": local_bits * (1 + size),
-        "shift_all": local_bits + stride,
-        "shift_one": torch.where(one, local_bits + stride, local_bits),
-        "exchange": local_bits + torch.where(one, stride, 0) - torch.where(other, stride, 0),
-        "toggle_one": torch.where(one, torch.where(local_bits > 0, 0, fresh), local_bits),
-        "keep_one": torch.where(one, network.task_bits, local_bits * draws.reach),
-        "hand_over": torch.where(one, 0, torch.where(other & (local_bits == 0), fresh, local_bits)),
-        "toward_even": local_bits + 2 * size * (even - local_bits),
-        "toward_level": local_bits + 2 * size * (level - local_bits),
-        "toward_both": local_bits + draws.reach * (at_least(level, draws.way * even) - local_bits),
-    }
+    return [
+        local_bits * (1 + size),
+        local_bits + stride,
+        torch.where(one, local_bits + stride, local_bits),
+        local_bits + torch.where(one, stride, 0) - torch.where(other, stride, 0),
+        torch.where(one, torch.where(local_bits > 0, 0, fresh), local_bits),  # a local part appears or vanishes
+        torch.where(one, network.task_bits, local_bits * draws.reach),  # one task is wholly local
+        torch.where(one, 0, torch.where(other & (local_bits == 0), fresh, local_bits)),  # a local part is handed over
+        local_bits + 2 * size * (even - local_bits),  # equal cycles spend the least energy (eq. 7)
+        local_bits + 2 * size * (level - local_bits),  # equal uploads hide the most time behind local work
+        local_bits + draws.reach * (at_least(level, draws.way * even) - local_bits),  # level, unless that leaves little
+    ]
 
 
 def moved(network: Network, local_bits: Tensor, draws: Draws) -> Tensor:
-    """One of the moves that tuning.py lists."""
-    is_whole, below = has_whole_tasks(network), 0.0
-    moves = (_whole_moves if is_whole else _partial_moves)(network, local_bits, draws)
-    for name, chance in dataclasses.asdict(WHOLE_MOVES if is_whole else MOVES).items():
-        local_bits, below = torch.where(draws.move >= below, moves[name], local_bits), below + chance
+    """Each move has the same chance."""
+    moves = (_whole_moves if has_whole_tasks(network) else _partial_moves)(network, local_bits, draws)
+    for number, move in enumerate(moves):
+        local_bits = torch.where(draws.move >= number / len(moves), move, local_bits)
     return local_bits
 
 
 def rerouted(network: Network, share: Tensor, draws: Draws) -> Tensor:
-    """One task or all are forwarded wholly, not at all, or a little more or less.
+    """One task is forwarded wholly, not at all, or a little more or less.
 
     Where each wait counts, two tasks often do better by trading servers.
     """
@@ -130,7 +128,7 @@ def rerouted(network: Network, share: Tensor, draws: Draws) -> Tensor:
     else:
         partly = torch.where(draws.way > 1 - POLISH.whole_share, 1, within(share + 5 * _size(draws), 0, 1))
         new = torch.where(draws.way < POLISH.whole_share, 0, partly)
-    changed = torch.where(one | (draws.second_task < POLISH.all_tasks_share), new, share)
+    changed = torch.where(one, new, share)
     if not (is_whole or weighs_latency(network)):
         return changed
     toggled = torch.where(one | other, (share < 0.5).to(share.dtype), share)

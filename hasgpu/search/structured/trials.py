@@ -1,7 +1,5 @@
 """New plans to try: a ladder over lambda, and small changes to the plans that there are."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -17,15 +15,8 @@ from hasgpu.backend.layout import (
 from hasgpu.model.decision import THETA
 from hasgpu.model.whole_tasks import has_whole_tasks
 from hasgpu.search.structured.plans import Constants, Plan
-from hasgpu.search.structured.response import Seat, Split
+from hasgpu.search.structured.response import Split
 from hasgpu.search.structured.tuning import ROUNDS, TRIALS
-
-
-class Leeway(NamedTuple):
-    """How far the devices may depart from the plan in their own search."""
-
-    may_forward: Tensor
-    multiplier_factor: Tensor
 
 
 def individual_draws(key: streams.Key, individual: Tensor, count: int) -> list[Tensor]:
@@ -43,7 +34,7 @@ def ladder(constants: Constants, macro_rank: Tensor, key: streams.Key) -> Plan:
     strongest = constants.candidates.split(1, TASK)[min(constants.candidates.shape[TASK] - 1, 1)]
     station = torch.where(macro_rank + 0.5 < share * macro_rank.shape[IOT_DEVICE], 0, strongest)
     bits = network.task_bits + torch.zeros_like(share)
-    forwarded = streams.uniform(key, 1, constants.individual) ** ROUNDS.forwarding_power + torch.zeros_like(bits)
+    forwarded = streams.uniform(key, 1, constants.individual) + torch.zeros_like(bits)
     if has_whole_tasks(network):
         lot = streams.uniform(key, 2 + positions(station, IOT_DEVICE), constants.individual)
         forwarded = (lot < forwarded).float()
@@ -67,14 +58,13 @@ def next_stride(stride: Tensor, old_cost: Tensor, new_cost: Tensor) -> Tensor:
     return torch.where(new_cost < old_cost, stride * ROUNDS.after_success, stride * ROUNDS.after_failure)
 
 
-def one_forwards(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Leeway]:
-    """In each individual another device forwards all that it sends, and no other device forwards."""
+def one_forwards(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Tensor]:
+    """In each individual another device forwards all that it sends, and no other device may forward."""
     devices = plan.station.shape[IOT_DEVICE]
     first = (streams.bits(key, 0, 0) * devices) >> 32
     is_chosen = positions(plan.station, IOT_DEVICE) == (first + constants.individual) % devices
     forwarded_share = is_chosen.float().expand_as(plan.split.forwarded_share)
-    plan = plan._replace(split=plan.split._replace(forwarded_share=forwarded_share))
-    return plan, plain_leeway(plan)._replace(may_forward=is_chosen & (plan.station > 0))
+    return plan._replace(split=plan.split._replace(forwarded_share=forwarded_share)), is_chosen & (plan.station > 0)
 
 
 def trimmed(constants: Constants, plan: Plan) -> Plan:
@@ -85,10 +75,9 @@ def trimmed(constants: Constants, plan: Plan) -> Plan:
     return plan._replace(macro_band_share=share)
 
 
-def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Leeway]:
-    """Each individual tries another lambda, or forwarding, or both: more band can give a device the time to forward."""
-    kind, reach, sign, few, misjudges, factor = individual_draws(key, constants.individual, 6)
-    forwards, keeps_share = kind < TRIALS.forwarding_share, kind < TRIALS.forwarding_alone_share
+def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Tensor]:
+    """Each individual tries another lambda. Also who may forward: more band can give a device the time for that."""
+    kind, reach, sign, few = individual_draws(key, constants.individual, 4)
     length = TRIALS.widest_stride * torch.exp(-2.303 * TRIALS.stride_decades * reach)
     stride = torch.where(sign < 0.5, -length, length)
     # Mostly a few at once, or they would swamp the macro cell together.
@@ -96,20 +85,10 @@ def nudged(constants: Constants, plan: Plan, key: streams.Key) -> tuple[Plan, Le
         streams.uniform(key, 8 + positions(plan.station, IOT_DEVICE), constants.individual),
         plan.station.shape[IOT_DEVICE],
     )
-    may_forward = forwards & (lot < few**4 + 2 / (devices + torch.zeros_like(few)))
-    multiplier_factor = torch.where(misjudges < TRIALS.misjudging_share, 2 * factor, 1)
-    return shifted(constants, plan, torch.where(keeps_share, 0, stride)), Leeway(may_forward, multiplier_factor)
+    may_forward = (kind < TRIALS.forwarding_share) & (lot < few**4 + 2 / (devices + torch.zeros_like(few)))
+    return shifted(constants, plan, stride), may_forward
 
 
-def with_leeway(seat: Seat, leeway: Leeway) -> Seat:
-    return seat._replace(
-        small_cell_multiplier=seat.small_cell_multiplier * leeway.multiplier_factor,
-        macro_multiplier=seat.macro_multiplier * leeway.multiplier_factor,
-        rate_multiplier=seat.rate_multiplier * leeway.multiplier_factor,
-    )
-
-
-def plain_leeway(plan: Plan) -> Leeway:
-    """Only a device that forwards already may change that."""
-    forwards = (plan.split.forwarded_share > 0).any(TASK, keepdim=True)
-    return Leeway(forwards, torch.ones_like(plan.macro_band_share))
+def forwarders(plan: Plan) -> Tensor:
+    """Usually only a device that forwards already may change that."""
+    return (plan.split.forwarded_share > 0).any(TASK, keepdim=True)

@@ -75,7 +75,6 @@ class Rounds:
     after_success: float = 1.5  # the stride's factor
     after_failure: float = -0.5
     refinements_per_check: int = 4  # of whether to stop
-    forwarding_power: float = 1.5  # the share that a ladder's plan forwards is a uniform number to this power
     most_misjudged: float = 2.0  # the factor on the macro cell's multiplier in a table, which is only an estimate
 
 
@@ -83,7 +82,6 @@ class Rounds:
 class Candidates:
     reachable: int = 24  # the strongest small cells, that a device may ever consider
     vacant: int = 3  # of its candidates go to cells that the best plan leaves empty, after the first round
-    freed_share: float = 0.4  # of the other cells count as empty too, in each round after the first ladder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +101,6 @@ class Association:
 
     heat: float = 0.3  # at first, of what sharing a station costs a device: hotter forgets the start
     cooling: float = 3.0  # e-folds over all the steps: long chains of moves need it warm for long
-    favour: float = 0.4  # for the first candidates, from 0 for even chances
     quench: int = 10  # one step at no temperature follows for so many
     rough: float = 0.3  # of the steps, in the first round
     most_repeats: int = 3  # of the steps, in crowded networks
@@ -120,9 +117,6 @@ class Annealing:
     first_promise: float = 0.03  # of the cost above the plain bound
     heat: float = 0.05  # at first, of a device's mean cost above the plain bound
     cooling: float = 0.02  # the last temperature over the first
-    lowest_penalty: float = 3.0  # at first, for being late by a whole deadline, in the same unit as the heat
-    lenient_share: float = 0.6  # of the passes, over which the penalty rises to the true one
-    one_best_in: int = 4  # individuals starts from the best plan
     replaced: float = 0.25  # of the population, after each pass
     fewest_devices: int = 15  # a smaller network gets the steps of this many
     most_devices: int = 50  # a larger one makes more changes in each step, so it gets fewer steps, and fewer joint ones
@@ -133,10 +127,8 @@ class Annealing:
     move_share: float = 0.5  # of the changes are to another station
     band_carried: float = 1.0  # by a device that joins or leaves the macro cell, in even shares, on the mean
     partner_share: float = 0.5  # of the changes take a second device along: from the new station to the old one
-    chain_share: float = 0.4  # of those partners go to a station of their own choice
     change_share: float = 0.75  # of the devices that stay change their local bits
     mover_change_share: float = 0.4  # likewise, of those that move
-    afresh_share: float = 0.25  # take an even split at random
     reroute_share: float = 0.3  # change what they forward
     yielding_share: float = 0.25  # change how late they are on purpose, under NOMA
     unyielding_share: float = 0.3  # of those stop being so
@@ -152,33 +144,6 @@ class Restarts:
 
 
 @dataclasses.dataclass(frozen=True)
-class Moves:
-    """The chance of each change to a device's local bits."""
-
-    scale: float = 0.12
-    shift_all: float = 0.08
-    shift_one: float = 0.18
-    exchange: float = 0.16  # between two tasks
-    toggle_one: float = 0.07  # its local part appears or vanishes
-    keep_one: float = 0.04  # wholly local
-    hand_over: float = 0.04  # a local part goes to a task that had none
-    toward_even: float = 0.11  # equal cycles spend the least energy (eq. 7)
-    toward_level: float = 0.10  # equal uploads hide the most time behind local work
-    toward_both: float = 0.10  # level, but for the tasks that it would leave little
-
-
-@dataclasses.dataclass(frozen=True)
-class WholeMoves:
-    """Likewise with whole tasks. To toggle one is to send it if it was local, and to keep it if not."""
-
-    toggle_one: float = 0.4
-    toggle_two: float = 0.25
-    keep_all: float = 0.07
-    send_all: float = 0.08
-    stay: float = 0.2  # so that what it forwards can change alone
-
-
-@dataclasses.dataclass(frozen=True)
 class Pace:
     kinks: int = 3  # past which the best pace is sought: all, for up to four tasks
     passes: int = 4  # under NOMA, for the rates and their multipliers
@@ -191,7 +156,6 @@ class Polish:
     near_deadline: float = 0.1  # with a weight on latency, only a device within this share of it takes that step
     most_balanced: float = 0.3  # of local work's time: a task whose other part ends further from it is left alone
     reroute_share: float = 0.3  # of the moves, where a device may forward
-    all_tasks_share: float = 0.4  # of those
     whole_share: float = 0.3  # forward nothing; as many forward everything
     toggled_share: float = 0.5  # with whole tasks or a weight on latency, change the server of one task or two
     margin: float = 2e-5  # inside a deadline, so that float32 rounding does not miss it
@@ -207,10 +171,7 @@ class Trials:
     widest_stride: float = 0.2  # of the log-odds of lambda
     stride_decades: float = 2.0
     forwarding_share: float = 0.6  # of the individuals let some devices change what they forward
-    forwarding_alone_share: float = 0.25  # do so at the same lambda
-    misjudging_share: float = 0.4  # scale their multipliers, which are only estimates at a deadline
 
 
 ROUNDS, TABLE, ASSOCIATION, ANNEALING = Rounds(), Table(), Association(), Annealing()
-CANDIDATES, RESTARTS, MOVES, POLISH, TRIALS = Candidates(), Restarts(), Moves(), Polish(), Trials()
-WHOLE_MOVES, PACE = WholeMoves(), Pace()
+CANDIDATES, RESTARTS, POLISH, TRIALS, PACE = Candidates(), Restarts(), Polish(), Trials(), Pace()

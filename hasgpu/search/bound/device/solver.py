@@ -7,6 +7,7 @@ import numpy as np
 from hasgpu.backend.compiler.loops.records import Floats, Records, records
 from hasgpu.backend.compiler.loops.scalar import inlined, loop
 from hasgpu.search.bound.device import plans, simplex
+from hasgpu.search.bound.device.cuts import linear_cut, local_cut, nats_of, upload_cut, wait_of
 from hasgpu.search.bound.device.plans import Plan
 from hasgpu.search.bound.device.problem import (
     CPUS,
@@ -27,15 +28,10 @@ from hasgpu.search.bound.device.relaxation import (
     Units,
     has,
     lay_out,
-    linear_cut,
-    local_cut,
     narrow,
-    nats_of,
     of_task,
     share_of,
-    upload_cut,
     variable_count,
-    wait_of,
 )
 from hasgpu.search.bound.device.simplex import Program, Variable
 

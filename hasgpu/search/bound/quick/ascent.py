@@ -10,8 +10,7 @@ from hasgpu.search.bound.quick import bundle as bundles
 from hasgpu.search.bound.quick.bundle import TRACK, Bundle
 from hasgpu.search.bound.quick.drop import Drop
 from hasgpu.search.bound.quick.entries import refresh_cap, solve
-from hasgpu.search.bound.quick.loads import narrow
-from hasgpu.search.bound.quick.node import NONE, Node, Ranges, is_solved
+from hasgpu.search.bound.quick.node import NONE, Node
 from hasgpu.search.bound.quick.noma import Knapsack
 from hasgpu.search.bound.quick.selection import REFINED, Room, Selection
 from hasgpu.search.bound.quick.slack import Slack, slack_of
@@ -85,7 +84,7 @@ def _centre(drop: Drop, node: Node, workspace: Workspace, stride: float, least_j
         for link in drop.links_of[device]:
             least = min(least, workspace.room.least[link])
         track.centre = node.assignments[device].multiplier
-        track.stride = max(track.centre - least, 0.0) + least_j + ASCENT.least_stride * abs(least)
+        track.stride = max(track.centre - least, 0.0) + least_j
         mean_j += track.stride / len(tracks)
     for track in tracks:
         track.stride = stride * (track.stride + ASCENT.shared_stride * mean_j)
@@ -118,11 +117,7 @@ def _refine_weighted(
     has_refined = False
     no: Any = np.bool_(False)  # not a literal, as in `best_selection`
     for column in bundle.columns[: bundle.counts[0]]:
-        if (
-            column.case != NONE
-            and column.weight > ASCENT.least_weight
-            and bundles.cost_again(drop, node, bundle, column)
-        ):
+        if column.case != NONE and column.weight > 0 and bundles.cost_again(drop, node, bundle, column):
             for place in range(column.first, column.end):
                 room.chosen[place - column.first] = bundle.members[place].entry
             selection = Selection(column.cost, column.case, column.end - column.first)
@@ -130,23 +125,6 @@ def _refine_weighted(
             has_refined, column.slack_j = has_refined or slack_j == REFINED, max(slack_j, 0.0)
             node.state[0].work += 1 + selection.heads // WORK.visited_for_one
     return has_refined
-
-
-def enter(drop: Drop, node: Node, bundle: Bundle, ranges: Ranges) -> None:
-    """Give the node these ranges, which lie within its own.
-
-    A higher macro multiplier takes the assignment multipliers with it. Else the first steps would drive all devices
-    to the small cells' servers, and refine cases there that the optimum has no use for.
-    """
-    rise = ranges.macro_multiplier - node.state[0].macro_multiplier
-    for column in bundle.columns[: bundle.counts[0] if rise > 0 else 0]:
-        for member in bundle.members[column.first : column.end]:
-            if column.weight > 0 and is_solved(node, member.entry):
-                case, solution = node.cases[column.case], node.solutions[node.entries[member.entry].solution]
-                own_rise = max(ranges.macro_multiplier - case.multiplier, 0.0) if case.station == 0 else 0.0
-                charge_j = rise * solution.forwarded + own_rise * solution.load
-                node.assignments[member.sender].multiplier += ASCENT.following * column.weight * charge_j
-    narrow(drop, node, ranges)
 
 
 def ascend(
@@ -173,7 +151,7 @@ def ascend(
         factor = 1.0
         if step and bound > best_j + ASCENT.good_step * promise_j:
             factor = ASCENT.after_a_good_step
-        elif not bound > best_j - ASCENT.bad_step * promise_j:
+        elif not bound > best_j:
             factor = ASCENT.after_a_bad_step
         factor = min(max(stride * factor, ASCENT.shortest_stride), ASCENT.longest_stride) / stride
         stride *= factor
@@ -185,7 +163,7 @@ def ascend(
                 track.stride *= factor
         bundles.bring_up_to_date(drop, node, bundle, tracks)
         promise_j, by_strides_j = bundles.propose(node, bundle, tracks, stations, best_j)
-        reach_j = promise_j + by_strides_j * max(ASCENT.trusted_stride / stride - 1, 1.0)
+        reach_j = promise_j + by_strides_j
         if (step == 0 or factor > 1) and by_strides_j > ASCENT.untested * goal.least_promise_j:
             reach_j = max(reach_j, unmet_j)  # no step has yet been too long
         if best_j >= goal.enough_j or state.is_full:

@@ -44,21 +44,15 @@ def _divide_shares(ranges: Ranges, slack: Slack, pseudocosts: Pseudocosts, scale
 
 
 def _divide_busy_times(ranges: Ranges, slack: Slack, scales: Scales) -> Refinement:
-    """Forwarded tasks then meet more of the macro cell's queue, and its selections mix fewer long and short ones."""
+    """Forwarded tasks then meet more of the macro cell's queue."""
     low, high, multiplier = ranges.busy_low, ranges.busy_high, ranges.macro_multiplier
     cpu_hz, width = scales.macro_cpu_hz, high - low
     load = slack.macro_load + slack.forwarded
-    spread_s = math.sqrt(max(slack.macro_load_square - slack.macro_load * slack.macro_load, 0)) / cpu_hz
     caused_j = max(slack.waits_caused_j - multiplier * min(slack.forwarded, width * cpu_hz), 0)
     unused_j = multiplier * min(max(slack.macro_room - load, 0), width * cpu_hz)
-    mixed_j = slack.macro_wait_j_per_s * min(spread_s, width)
-    gain_j = TREE.forwarding_slack * (slack.waits_met_j + caused_j) + unused_j + TREE.mixing_slack * mixed_j
-
-    least, most = TREE.divide_between
-    middle = min(max(TREE.above_the_load * load / cpu_hz, low + least * width), low + most * width)
-    upper = ranges.with_busy_times(middle, high)
-    upper = upper if high < TREE.narrow * middle else upper.with_multiplier(0.0)
-    return Refinement(gain_j, (ranges.with_busy_times(low, middle), upper))
+    middle = (low + high) / 2
+    parts = ranges.with_busy_times(low, middle), ranges.with_busy_times(middle, high).with_multiplier(0.0)
+    return Refinement(slack.waits_met_j + caused_j + unused_j, parts)
 
 
 def _change_multiplier(
@@ -87,13 +81,6 @@ def _change_multiplier(
     return Refinement(gain_j, (ranges.with_multiplier(better),), (too_low, too_high))
 
 
-def _is_lopsided(ranges: Ranges) -> bool:
-    """Where the estimate for the busy time is too low, lambda alone would be divided for ever."""
-    if not 0 < ranges.share_low < ranges.share_high or ranges.busy_low <= 0:
-        return False
-    return 1 - ranges.busy_low / ranges.busy_high > TREE.lopsided * (1 - ranges.share_low / ranges.share_high)
-
-
 def best_refinement(
     ranges: Ranges, multipliers: Interval, slack: Slack, scales: Scales, pseudocosts: Pseudocosts, scale_j: float
 ) -> tuple[Refinement, float]:
@@ -107,6 +94,4 @@ def best_refinement(
         if 0 < refinement.gain_j < math.inf:
             all_gains_j += refinement.gain_j
             best = refinement if refinement.gain_j > best.gain_j else best
-    if len(best.parts) > 1 and _is_lopsided(ranges):
-        best = by_busy_times._replace(gain_j=best.gain_j)
     return best, all_gains_j

@@ -33,7 +33,7 @@ def gain_of(drop: Drop, station: int, heads: int) -> float:
 @inlined
 def strength_of(drop: Drop, node: Node, station: int, heads: int) -> float:
     """No rate falls faster than this as a station fills. It only steers."""
-    return band_of(drop, node, station, heads) * gain_of(drop, station, heads) ** REFINING.gain_weight
+    return band_of(drop, node, station, heads) * gain_of(drop, station, heads)
 
 
 @inlined

@@ -82,7 +82,6 @@ def _lower_macro_multiplier(drop: Drop, node: Node, multiplier: float) -> None:
         entry.value, entry.at_anchor = lowered, _less(entry.at_anchor, most_j)
 
 
-@loop
 def narrow(drop: Drop, node: Node, ranges: Ranges) -> None:
     """Give the node these ranges, which lie within its own."""
     state = node.state[0]

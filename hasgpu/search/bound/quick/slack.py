@@ -14,7 +14,6 @@ class Slack(NamedTuple):
     macro_load: float  # cycles of the macro cell's own devices
     forwarded: float
     macro_room: float  # the most cycles that its cases allow
-    macro_load_square: float
     macro_wait_j_per_s: float
     forwarders_wait_j_per_s: float
     macro_band_j: float  # what the bound would rise by, if the tier had the band of the middle lambda
@@ -53,7 +52,7 @@ def _understated_j(drop: Drop, node: Node, bundle: Bundle, column: Any, forwarde
 @loop
 def slack_of(drop: Drop, node: Node, bundle: Bundle, case_tolerance_j: float) -> Slack:
     state, cpu_hz, stations = node.state[0], drop.stations[0].cpu_hz, len(drop.stations) - 1
-    load = square = room = forwarded = cases_j = 0.0
+    load = room = forwarded = cases_j = 0.0
     for station in range(stations):
         number = station
         while number != NONE:
@@ -63,7 +62,7 @@ def slack_of(drop: Drop, node: Node, bundle: Bundle, case_tolerance_j: float) ->
             cases_j += column.weight * min(column.slack_j, case_tolerance_j * (column.end - column.first))
             if station == 0:
                 busy_s = state.busy_high if column.case == NONE else node.cases[column.case].busy_high
-                load, square = load + column.weight * own, square + column.weight * own * own
+                load += column.weight * own
                 room += column.weight * busy_s * cpu_hz
             number = column.next
 
@@ -98,7 +97,6 @@ def slack_of(drop: Drop, node: Node, bundle: Bundle, case_tolerance_j: float) ->
         macro_load=load,
         forwarded=forwarded,
         macro_room=room,
-        macro_load_square=square,
         macro_wait_j_per_s=wait_j_per_s,
         forwarders_wait_j_per_s=forwarders_j_per_s,
         macro_band_j=macro_j,

@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from hasgpu.backend.compiler.loops import scalar
-from hasgpu.search.bound.quick import Watch, ascent
+from hasgpu.search.bound.quick import Watch, ascent, loads
 from hasgpu.search.bound.quick.ascent import Goal, Round
 from hasgpu.search.bound.quick.branching import ANY_MULTIPLIER, Interval, Refinement, Scales, best_refinement
 from hasgpu.search.bound.quick.bundle import Bundle, empty_bundle, room_for_a_round
@@ -70,7 +70,7 @@ class _Search:
         goal, stride = Goal(steps=0, enough_j=0.0, least_promise_j=0.0), 0.0
         like = drop, node, bundle, bundle, self.workspace, self.knapsack, tolerances, stride, goal
         self._compiled_ascend = scalar.compiled(ascent.ascend, *like)
-        self._enter = scalar.compiled(ascent.enter, drop, node, bundle, ranges)
+        self._narrow = scalar.compiled(loads.narrow, drop, node, ranges)
         self._pseudocosts = Pseudocosts()
         cycles, cpu_hz, joule = drop.devices["all_cycles"], drop.stations["cpu_hz"], drop.stations["joule_per_cycle"]
         saving_j = max(float(joule[1:].mean() - joule[0]), 0.0)
@@ -97,8 +97,7 @@ class _Search:
         """Forwarding pays mostly while the macro cell is less busy than a small cell with a device or two."""
         root = self.root
         self._ascend(root, 0, Goal(1, math.inf, 0.0))
-        above_plain_j = max(float(root.node.assignments["multiplier"].sum()) - self.plain_j, 0.0)
-        root.slack_j = TREE.first_slack * above_plain_j
+        root.slack_j = max(float(root.node.assignments["multiplier"].sum()) - self.plain_j, 0.0)
         root.tolerance_j = min(TREE.tolerance * root.slack_j, TREE.most_tolerance * root.bound)
         root.node, root.bundle = self._roomier(root.node), empty_bundle(self.drop)
         if len(self.drop.stations) == 2:  # no small cell, so no forwarding
@@ -112,8 +111,8 @@ class _Search:
         nodes = [self._roomier(leaf.node), leaf.node][: len(refinement.parts)]
         parts, leaf.before = [], None
         for node, ranges in zip(nodes, refinement.parts, strict=True):
-            self._enter(self.drop, node, leaf.bundle, ranges)
-            stride = min(max(leaf.stride, TREE.stride_after_branching), TREE.first_stride)
+            self._narrow(self.drop, node, ranges)
+            stride = min(leaf.stride, TREE.first_stride)
             slack_j, multipliers = leaf.slack_j / 2, refinement.multipliers
             parts.append(_Leaf(node, leaf.bundle, ranges, leaf.bound, stride, leaf.tolerance_j, slack_j, multipliers))
         for part, forecast in zip(parts, refinement.forecasts, strict=False):
@@ -125,7 +124,7 @@ class _Search:
     def climb(self, leaf: _Leaf, rival_j: float, most_work: int) -> int:
         """A round of ascent, until the leaf is well above its rival's bound. Returns its work."""
         work, first_bound = int(leaf.node.state["work"][0]), leaf.bound
-        enough_j = max(rival_j, leaf.bound) + TREE.lead * min(leaf.slack_j, leaf.scale_j)
+        enough_j = max(rival_j, leaf.bound) + min(leaf.slack_j, leaf.scale_j)
         goal = Goal(self.effort.steps, enough_j, TREE.settled * max(leaf.slack_j, self.effort.met * leaf.bound))
         found = self._ascend(leaf, work + most_work, goal)
         while leaf.node.state["is_full"][0]:
@@ -193,7 +192,7 @@ def tree_bound(drop: Drop, shares: tuple[float, float], effort: Effort, enough_j
             budget.spent += int(leaf.node.state["entries"][0]) // WORK.copied_for_one
         else:
             if is_settled:  # its ranges are narrow enough for its tolerances
-                leaf.tolerance_j, leaf.slack_j, leaf.rounds = leaf.tolerance_j / TREE.finer, leaf.slack_j / 2, 0
+                leaf.tolerance_j, leaf.slack_j, leaf.rounds = leaf.tolerance_j / 2, leaf.slack_j / 2, 0
             rival_j = min((bound for bound, _, other in heap[:15] if other.refinement), default=math.inf)
             budget.spent += search.climb(leaf, rival_j, int(effort.round_share * budget.usual))
             following = [search.unless_worse(leaf, effort)]

@@ -61,35 +61,25 @@ class Tree:
     most_tasks: int = 130  # and the most work of this many
     look_back: float = 0.25  # of the work so far
     first_stride: float = 0.5
-    stride_after_branching: float = 0.1  # at least
-    first_slack: float = 2.0  # of the cost above the plain bound
     most_tolerance: float = 0.3  # of a node's scale
-    finer: float = 6.0  # the divisor of the tolerances, when they hold the most slack
-    unfinished: float = 0.5  # of its slack: the promise of a round that ran out of work
     impatience: float = 1.3  # each round raises the promise that a node is left with by this factor
+    unfinished: float = 0.5  # of its slack: the promise of a round that ran out of work
     tolerance: float = 0.2  # of the slack of a node's ranges
     grant: float = 1.7  # a leaf with a wide slack keeps the drop going to this many times its work so far
     overrun: float = 1.0  # of that again, in which it still solves stale entries
     case_tolerance: float = 2.0  # in tolerances of an entry: refining a case takes many entries
     settled: float = 0.2  # a node is refined once a round gains less than this share of its slack
-    lead: float = 0.3  # a round ends once its node is above the next by this share of its slack
     forwarding_edge: float = 2.5  # the macro cell's first busy time, in those of one device at a small cell
-    forwarding_slack: float = 0.7  # of the waits that forwarded tasks meet and cause
-    mixing_slack: float = 0.1  # of the spread in the macro cell's busy time between selections
     multiplier_slack: float = 2.0  # of what its slope promises: a multiplier is cheaper to try than a branch
     least_growth: float = 0.2  # of the macro cell's multiplier, when it changes
     boldest: float = 0.5  # of the scale: the most that a step for a clear excess is made to promise
     first_multiplier: float = 0.3  # of what a forwarded cycle saves
     toward_the_other: float = 0.4  # of the way to a multiplier that was too high, or too low
-    above_the_load: float = 1.2  # where the busy time is divided, so that the lower part holds the selection
-    divide_between: tuple[float, float] = (0.2, 0.6)  # of the range of busy times
-    narrow: float = 1.5  # an upper part whose ends are within this ratio keeps the multiplier
     understated_scale: float = 0.3  # of what a node's selections understate, that counts toward its scale
     most_scale: float = 4.0  # in its bounds
     learning: float = 0.5  # the weight of the latest division of lambda in a pseudocost
     least_pseudocost: float = 0.02
     both_parts: float = 0.9  # the weight of the parts' geometric mean in what dividing lambda promises
-    lopsided: float = 10.0  # a node is divided in busy time once that range is so many times as wide as lambda's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,26 +100,20 @@ class Crowd:
 
 class Ascent(NamedTuple):
     shared_stride: float = 0.3  # of the mean stride, so that a multiplier at its device's lowest entry can move
-    least_stride: float = 1e-4  # of a device's lowest entry
     shortest_stride: float = 1e-3
     longest_stride: float = 100.0
     untested: float = 0.01  # of the least promise: a smaller one is not worth a step to test it
-    trusted_stride: float = 0.3  # a shorter one says too little of what is left to gain
     good_step: float = 0.4  # of its promise
     after_a_good_step: float = 1.6  # the stride's factor
-    bad_step: float = 1.0  # of its promise, lost
-    after_a_bad_step: float = 0.8
+    after_a_bad_step: float = 0.8  # which has not gained
     sweeps: int = 20  # over the stations, for the weights
     weights_met: float = 0.02  # they end once a sweep gains less than this share of the promise
-    least_weight: float = 0.05  # of a selection that is refined
     most_idle: int = 6  # steps, for which a selection without weight is kept
-    following: float = 0.7  # of what a higher macro multiplier charges a device, is added to its own
     most_wanted: int = 3  # the bundle has room for each device to be selected so often in a step
 
 
 class Refining(NamedTuple):
     overdue_share: float = 0.3  # of the penalty, at most, for a delay past a device's spare time: it may adapt
-    gain_weight: float = 0.5  # of the antennas' gain against the band, in a rate
     heads_first: float = 2.0  # head counts are whole, so dividing them soon ends
     multiplier_first: float = 2.0  # a multiplier adds no case
     least_growth: float = 0.25  # of a multiplier, when it changes

@@ -86,6 +86,7 @@ class Rise:
     heads: Index  # 0 if it has not been
     busy_s: Rough
     interference: Rough
+    tolerance_j: Rough  # at which it was measured
 
 
 class Node(NamedTuple):

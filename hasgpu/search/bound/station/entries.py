@@ -136,7 +136,9 @@ def _rise_j(drop: Drop, node: Node, room: Room, case: Case, member: Member, head
         return 0.0
     is_known = rise.heads >= heads and rise.busy_s >= busy_s and rise.interference >= interference
     is_same = rise.heads == heads and rise.busy_s <= 1.001 * busy_s and rise.interference <= 1.001 * interference
-    if not (is_known and (is_same or rise.cost < room.conditions[0].tolerance_j)):
+    tolerance_j = room.conditions[0].tolerance_j
+    is_exact_enough = rise.tolerance_j <= 2 * max(tolerance_j, rise.cost)
+    if not (is_known and is_exact_enough and (is_same or rise.cost < tolerance_j)):
         given = _ask(node, room, member.entry)
         given.heads, given.interference, given.enough_j = (
             heads,
@@ -148,6 +150,7 @@ def _rise_j(drop: Drop, node: Node, room: Room, case: Case, member: Member, head
         bound, plan, _ = _solved(drop, room)
         rise.cost, rise.forwarded, rise.heads = max(bound - entry.value, 0.0), plan.forwarded, heads
         rise.busy_s, rise.interference = busy_s * (1 + 1e-6), interference * (1 + 1e-6)
+        rise.tolerance_j = tolerance_j
     member.forwarded = rise.forwarded
     return rise.cost
 

@@ -100,7 +100,8 @@ def measure(shop: Workshop, node: Node, support: Support, tolerance_j: float) ->
     def rise_j(field: str, values: Floats, who: NDArray[np.bool_]) -> float:
         changed = asked[who]
         changed[field] = values[who]
-        rises_j = shop.answers(changed)[0]["bound"] - base["bound"][who]
+        found = shop.answers(changed)[0]
+        rises_j = np.where(found["cost"] < math.inf, found["bound"], changed["enough_j"]) - base["bound"][who]
         return float((support.members["weight"][who] * rises_j.clip(min=0)).sum())
 
     def rise_at_share_j(share: float) -> float:

@@ -7,11 +7,10 @@ import numpy as np
 from hasgpu.search.bound.station.cases import Node
 from hasgpu.search.bound.tree import nodes
 from hasgpu.search.bound.tree.branching import Measured, mixed_busy_j
-from hasgpu.search.bound.tree.master import Support, ascend
+from hasgpu.search.bound.tree.master import SURE, Support, ascend
 from hasgpu.search.bound.tree.workshop import Workshop
 from hasgpu.search.bound.tuning import TREE
 
-_SURE = 0.9  # of a device at one station
 _AT_A_TIME = 3  # one in so many of those that are open is fixed
 
 
@@ -47,7 +46,7 @@ def dive(
             continue
         placed = support.placed(devices, stations)
         sureness = placed.max(1) / placed.sum(1).clip(min=1e-9)
-        unsure = np.flatnonzero((sureness < _SURE) & ~is_placed)
+        unsure = np.flatnonzero((sureness < SURE) & ~is_placed)
         if not len(unsure):
             return node, support
         for device in unsure[np.argsort(-sureness[unsure], kind="stable")][: math.ceil(len(unsure) / _AT_A_TIME)]:

@@ -13,6 +13,7 @@ from hasgpu.search.bound.tree import bundle
 from hasgpu.search.bound.tree.workshop import Workshop
 from hasgpu.search.bound.tuning import MASTER, WORK
 
+SURE = 0.9  # a weight that counts as all of a device
 _LEAST_WEIGHT = 1e-3  # of a column in the support
 _GROWTHS = -0.5, 1.0  # a step at most halves or doubles all multipliers together
 _MOST_IDLE_STEPS = 3  # that neither gain nor change the promise
@@ -53,6 +54,8 @@ def _some_columns(shop: Workshop, are_kept: NDArray[np.bool_]) -> Support:
 
 def _support(shop: Workshop) -> Support:
     support = _some_columns(shop, shop.room.columns["weight"][: shop.progress.columns] > _LEAST_WEIGHT)
+    station, weights = support.columns["station"], support.columns["weight"]
+    weights /= np.bincount(station, weights)[station]  # else what is left out would look like a disagreement
     support.members["weight"] *= support.columns["weight"][support.column_of]
     return support
 

@@ -8,7 +8,7 @@ from hasgpu.backend.compiler.loops.records import Records, records
 from hasgpu.search.bound.device.conditions import Conditions
 from hasgpu.search.bound.tree.branching import Measured
 from hasgpu.search.bound.tree.drafts import ALL_LOCAL, Costed, Draft
-from hasgpu.search.bound.tree.master import Support
+from hasgpu.search.bound.tree.master import SURE, Support
 from hasgpu.search.bound.tree.polish import Polished, polish
 from hasgpu.search.bound.tree.workshop import Workshop
 from hasgpu.search.bound.tuning import POLISH
@@ -17,7 +17,7 @@ from hasgpu.search.bound.tuning import POLISH
 def _planned(shop: Workshop, asked: Records[Conditions], band_share: float) -> Draft:
     """One question for each device, in their order. A device that finds nothing better computes alone."""
     devices = shop.drop.devices
-    asked["enough_j"], asked["present"], asked["absent"] = 2 * devices["alone_j"] + asked["tolerance_j"], 0, 0
+    asked["enough_j"] = 2 * devices["alone_j"] + asked["tolerance_j"]
     answers, shares = shop.answers(asked)
     shares[~(answers["cost"] < devices["alone_j"])] = ALL_LOCAL
     shares[np.arange(shop.tasks) >= devices["task_count"][:, None]] = ALL_LOCAL
@@ -34,6 +34,8 @@ def rounded(shop: Workshop, support: Support, measured: Measured) -> Draft:
     asked["tolerance_j"] = measured.asked["tolerance_j"][0]
     asked[members["sender"][best_last]] = measured.asked[best_last]
     asked["heads"] = np.bincount(asked["station"])[asked["station"]]
+    if (members["weight"] > SURE).sum() < devices:  # else the support is a decision, and keeps its parts
+        asked["present"] = asked["absent"] = 0
     return _planned(shop, asked, measured.band_share)
 
 

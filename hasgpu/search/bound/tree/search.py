@@ -144,10 +144,10 @@ class Search:
         if len(support.members):
             measured = branching.measure(shop, node, support, tolerance_j)
             distance_j = max(self.best.cost - bound, self.gap * self.best.cost)
-            wanted_j = max(TREE.of_hidden * measured.hidden_j, TREE.finest * distance_j)
             division = branching.best_division(shop, node, support, measured, distance_j)
+            wanted_j = max(TREE.of_hidden * measured.hidden_j, min(TREE.finest * distance_j, division.worth_j))
             if not division.worth_j > _NOTHING * tolerance_j:  # so the support is all but a decision
-                division = None
+                wanted_j, division = tolerance_j / 2, None
                 self._round(support, measured, tolerance_j)
             elif bound + measured.hidden_j / 4 < self.best.cost:
                 if self._rounding_work <= TREE.rounding_share * shop.progress.work:
@@ -170,7 +170,7 @@ class Search:
         self._add(float(drop.plain_j.sum()), self._root, (), [()], math.inf)
         while self.bound < self._enough_j and self._lowest_j < self._enough_j:
             gaps = (1 - self.bound / self.best.cost) / self.gap
-            progress.most_work = most_work * min(gaps / LIMITS.gaps_for_all_work, 1)
+            progress.most_work = most_work * min(self.shop.more * gaps / LIMITS.gaps_for_all_work, 1)
             if self.shop.must_stop():
                 break
             bound, _, leaf = heapq.heappop(self._open)

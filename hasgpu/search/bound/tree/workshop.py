@@ -25,7 +25,7 @@ class Workshop:
         devices, stations = len(drop.devices), len(drop.stations)
         self.drop, self.tasks = drop, max(int(drop.devices["task_count"].max()), 1)
         buckets = PRICING.buckets if drop.interferes else 1
-        more = max(LIMITS.few_devices // devices, 1)
+        self.more = more = max(LIMITS.few_devices // devices, 1)
         self.room = Room(
             progress=records(Progress, 1, most_work=math.inf),
             selections=records(Selection, 3),
