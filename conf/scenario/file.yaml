@@ -1,5 +1,8 @@
 # Every drop is the scenario in one JSON file, searched with another random stream.
 kind: file
-path: ???             # a hasgpu-scenario/1, /2 or /3 file
+path: ???             # a hasgpu-scenario file
 latency_weight: null  # null is the file's; else as in random drops
 offloading: null      # likewise
+server_cpu: null      # likewise
+device_cpu: null      # likewise
+power: null           # likewise

@@ -10,21 +10,24 @@ max_power_dbm: 23.0            # p hat, dBm; paper, Fig. 3-5
 
 macro_antennas: 1              # M, with zero forcing; the paper has 1
 small_cell_antennas: 1         # likewise
-access: orthogonal             # the paper's, or noma, which needs one antenna
+access: orthogonal             # the paper's; or with one antenna noma, or dedicated: W / U for each device
 
 latency_weight: 0.0            # w, J for each second of a device's latency, or a pair; the paper has 0
 offloading: partial            # the paper's, or whole: no task is split (C8)
+server_cpu: proportional       # the paper's eq. 9 and 10, or allocated: the speeds are variables (C10)
+device_cpu: proportional       # the paper's eq. 6, or allocated: frequency scaling (C9)
+power: controlled              # the paper's, or fixed: a device that sends has its maximum (C3)
 
 bandwidth_hz: 2.0e+7           # W, Hz; paper, Table I
 noise_w: 1.0e-14               # sigma^2, W; paper, Table I (1e-11 mW)
 backhaul_bps: 1.0e+9           # r0, bit/s; paper, Table I
 backhaul_power_w: 1.0e-3       # epsilon tilde, W; paper, Table I
 
-macro_cpu_hz: 2.0e+10          # F^BS_0, cycle/s; paper, Table I
-small_cell_cpu_hz: 2.0e+10     # F^BS_j, cycle/s; paper, Table I
+macro_cpu_hz: 2.0e+10          # F^BS_0, cycle/s, or a pair; paper, Table I
+small_cell_cpu_hz: 2.0e+10     # F^BS_j, cycle/s, or a pair; paper, Table I
 device_cpu_hz: 1.0e+9          # F^UE, cycle/s, or a pair; paper, Table I
-macro_joule_per_cycle: 1.0e-9       # epsilon hat_0, J; paper, section VI (1 W/GHz)
-small_cell_joule_per_cycle: 1.0e-9  # epsilon hat_j, J; paper, section VI (1 W/GHz)
+macro_joule_per_cycle: 1.0e-9       # epsilon hat_0, J, or a pair; paper, section VI (1 W/GHz)
+small_cell_joule_per_cycle: 1.0e-9  # epsilon hat_j, J, or a pair; paper, section VI (1 W/GHz)
 switched_capacitance: 1.0e-25  # epsilon bar, J s^2/cycle^3; paper, section VI
 
 deadline_s: [5.0, 10.0]        # T^max, s; paper, Table I

@@ -3,7 +3,19 @@
 import importlib.metadata
 from pathlib import Path
 
-from experiments.benchmark import card, commands, flat, objectives, parts, quality, radios, scip, spaces, wide
+from experiments.benchmark import (
+    allocated,
+    card,
+    commands,
+    flat,
+    objectives,
+    parts,
+    quality,
+    radios,
+    scip,
+    spaces,
+    wide,
+)
 from experiments.options import from_command_line
 from experiments.wide.space import FIRST_SEED
 from hasgpu import InputError, console
@@ -32,6 +44,9 @@ _PARTS = {
     "scip": scip.scip,
     "hard": wide.hard,
     "objectives": objectives.objectives,
+    "exact": allocated.exact,
+    "allocated": allocated.on_the_spaces,
+    "speeds": allocated.of_has,
     "size": parts.size,
 }
 _LIBRARIES = {"peers": ("evosax", "jax", "evox", "evotorch", "pymoo"), "fairness": ("scipy", "pymoo", "mealpy")}

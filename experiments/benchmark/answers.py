@@ -26,12 +26,16 @@ def answer(scenario: hasgpu.Scenario, device: str, **keys: Any) -> dict[str, flo
     }
 
 
-def answers(paths: Iterable[str], device: str) -> Iterator[dict[str, float]]:
-    """Compiling is left out of the times."""
+def compile_the_bound() -> None:
     for access in ("orthogonal", "noma"):
         for small_cells in (1, 37):  # with more cells than are listed, the bound for crowds goes first
             hasgpu.lower_bound(hasgpu.draw_scenarios(devices=small_cells + 1, small_cells=small_cells, access=access))
         hasgpu.lower_bound(hasgpu.draw_scenarios(devices=1, small_cells=1, access=access))  # by the branch and price
+
+
+def answers(paths: Iterable[str], device: str) -> Iterator[dict[str, float]]:
+    """Compiling is left out of the times."""
+    compile_the_bound()
     for scenario in map(hasgpu.load_scenario, paths):
         without_proof: dict[str, Any] = {"gap": 1} if _PROVES else {}
         hasgpu.solve(scenario, "structured", device=device, compile=True, **without_proof)  # it may compile

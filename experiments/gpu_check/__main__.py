@@ -35,6 +35,7 @@ def _searches(short: bool) -> list[Search]:
     if short:
         return [
             Search("NOMA", each["NOMA"], "has", _FEW),
+            Search("allocated", each["allocated"], "has", _FEW),
             Search("both under NOMA", each["both under NOMA"], "de", {"evaluations": 1000}),
             Search("the paper's radio", each["the paper's radio"][0], "structured", {}, _TWO_WARPS),
         ]

@@ -29,6 +29,9 @@ def networks() -> dict[str, hasgpu.Scenario]:
         "both under NOMA": hasgpu.draw_scenarios(
             2, latency_weight=[0.1, 1], offloading="whole", access="noma", **sizes
         ),
+        "allocated": hasgpu.draw_scenarios(
+            2, server_cpu="allocated", device_cpu="allocated", access="dedicated", power="fixed", **sizes
+        ),
     }
 
 

@@ -12,6 +12,7 @@ import hasgpu
 # Tuning never looks at the second set, so that its figures are those of fresh networks. Move it on if that changes.
 FIRST_SEED = {"tuning": 0, "figures": 6_000_000}
 FOR_OBJECTIVES = 1_000  # seeds further on
+FOR_ALLOCATION = 2_000  # likewise
 
 _LOG_UNIFORM = {
     "radius_m": (200, 1000),

@@ -35,6 +35,14 @@ def leaves_of(tree: object) -> list[Any]:
     return leaves
 
 
+def map_leaves(function: Callable[..., Any], first: Tree, *others: Any) -> Tree:
+    """Apply a function to the leaves in each place of nested named tuples. Where the first has None, that stays."""
+    tree: Any = first
+    if isinstance(tree, tuple):
+        return first._make(map_leaves(function, *each) for each in zip(tree, *others, strict=True))  # type: ignore
+    return None if tree is None else function(tree, *others)  # type: ignore[return-value]
+
+
 def tensors_in(tree: object, kind: type = Tensor) -> list[Any]:
     return [leaf for leaf in leaves_of(tree) if isinstance(leaf, kind)]
 

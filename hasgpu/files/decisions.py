@@ -10,16 +10,16 @@ import torch
 
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files import documents, kinds, storage, variables
-from hasgpu.files.documents import DECISION_FORMAT
+from hasgpu.files.documents import DECISION_FORMATS
 from hasgpu.model import shapes
-from hasgpu.model.decision import Decision
+from hasgpu.model.decision import ADDED_VARIABLES, VARIABLES, Decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.model.shapes import Array
 
 Record = Mapping[str, Any]  # the fields of one drop, or of all
 
 _SAVING = "save the decisions as JSON, with numpy.savez, or with save('-v7', ...)"
-_FIELDS = (*Decision.SPECS, "drop")
+_MAY_BE_IGNORED = "forwarded_bits", "small_cell_hz"  # for a device on the macro cell
 _MOST_LISTED = 5
 
 
@@ -49,11 +49,18 @@ def _read(path: storage.PathLike) -> list[Record]:
         if kind not in (None, kinds.JSON):
             raise InputError(kinds.refusal(str(kind), _SAVING))
         records = _records(documents.parse_json(content))
-        for form in (
-            record["format"] for record in records if record.get("format", DECISION_FORMAT) != DECISION_FORMAT
-        ):
-            raise InputError(f"format is {json.dumps(form)}; this version of hasgpu reads {DECISION_FORMAT} here.")
+        for form in (record["format"] for record in records if "format" in record):
+            if form not in DECISION_FORMATS:
+                known = " and ".join(DECISION_FORMATS)
+                raise InputError(f"format is {json.dumps(form)}; this version of hasgpu reads {known} here.")
         return records
+
+
+def _without_ignored(record: Record, path: storage.PathLike) -> Record:
+    """Without the added variables that its format does not hold. Only JSON has one."""
+    named = {key: value for key, value in record.items() if key != "format" or str(value) in DECISION_FORMATS}
+    held = documents.variables_in(named, path)
+    return {key: value for key, value in record.items() if key in held or key not in ADDED_VARIABLES}
 
 
 def _with_nan_for_null(value: Any) -> Any:
@@ -65,7 +72,7 @@ def _with_nan_for_null(value: Any) -> Any:
 
 def _shaped(name: str, value: Any, sizes: dict[str, int]) -> Array:
     """One number stands for all. Axes of length 1 may come and go, as they do in MATLAB."""
-    value = _with_nan_for_null(value) if name == "forwarded_bits" else value
+    value = _with_nan_for_null(value) if name in _MAY_BE_IGNORED else value
     values, shape = shapes.as_array(name, value, ("", *sizes)), tuple(sizes.values())
     if values.size == 1:
         return np.full(shape, values.item(), values.dtype)
@@ -79,7 +86,9 @@ def _fields(record: Record, sizes: dict[str, int], given: Record, leading: tuple
     record = {**given, **record}
     if missing := [name for name in Decision.SPECS if name not in record]:
         raise InputError(f"{', '.join(missing)} is missing; a decision has {', '.join(Decision.SPECS)}.")
-    axes = {name: Decision.SPECS[name].axes if name != "drop" else () for name in _FIELDS if name in record}
+    axes = {
+        name: VARIABLES[name].spec.axes if name != "drop" else () for name in (*VARIABLES, "drop") if name in record
+    }
     return {name: _shaped(name, record[name], {a: sizes[a] for a in (*leading, *axes[name])}) for name in axes}
 
 
@@ -95,7 +104,10 @@ def _joined(records: list[Record], sizes: dict[str, int], given: Record) -> dict
     for number, record in enumerate(records):
         with naming(f"drop {number}" if "drop" not in record else f"drop {shown(np.asarray(record['drop']).tolist())}"):
             each.append({"drop": np.array(number)} | _fields(record, sizes, given, ()))
-    return {name: np.stack([fields[name] for fields in each]) for name in _FIELDS}
+    for name in ADDED_VARIABLES:
+        if len({name in fields for fields in each}) > 1:
+            raise InputError(f"only some of its decisions have {name}. Give it in all of them, or in none.")
+    return {name: np.stack([fields[name] for fields in each]) for name in each[0]}
 
 
 def _order(numbers: Array) -> Array:
@@ -108,7 +120,7 @@ def _order(numbers: Array) -> Array:
 def read_decisions(path: storage.PathLike, scenario: Scenario, pinned: float | None) -> Decision:
     """For the drops 0, 1, ... that the scenario holds. The shapes are checked, and the values are not."""
     sizes = {"drops": len(scenario), "devices": scenario.devices, "tasks": scenario.tasks}
-    records = _read(path)
+    records = [_without_ignored(record, path) for record in _read(path)]
     with naming(path):
         fields = _joined(records, sizes, {} if pinned is None else {"macro_band_share": pinned})
         order = _order(fields.pop("drop"))

@@ -4,7 +4,8 @@ import difflib
 import itertools
 import json
 from collections import Counter
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files import gains, kinds, storage, tables
@@ -12,12 +13,28 @@ from hasgpu.files.storage import PathLike
 from hasgpu.messages import warn
 from hasgpu.model import shapes
 from hasgpu.model.batch import Spec
-from hasgpu.model.decision import Decision, check_decision
+from hasgpu.model.decision import ADDED_VARIABLES, VARIABLES, Decision, check_decision
 from hasgpu.model.scenario import ADDED, PARAMETERS, QUANTITIES, Scenario, check_scenario
 
-_NEWEST = max(parameter.version for parameter in PARAMETERS.values())
-_VERSIONS = {f"hasgpu-scenario/{version}": version for version in range(1, _NEWEST + 1)}
-DECISION_FORMAT = "hasgpu-decision/1"
+
+class _Kind(NamedTuple):
+    """Of file."""
+
+    name: str
+    keys: Collection[str]  # all that any version has
+    added: dict[str, int]  # those that may be left out, with the first version that holds each
+
+    def format(self, version: int) -> str:
+        return f"hasgpu-{self.name}/{version}"
+
+    @property
+    def versions(self) -> dict[str, int]:
+        return {self.format(version): version for version in range(1, max(self.added.values()) + 1)}
+
+
+_SCENARIO = _Kind("scenario", PARAMETERS, {name: each.version for name, each in ADDED.items()})
+_DECISION = _Kind("decision", VARIABLES, {name: each.version for name, each in ADDED_VARIABLES.items()})
+DECISION_FORMATS = list(_DECISION.versions)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -69,28 +86,32 @@ def _arrays(document: dict[str, Any], specs: dict[str, Spec]) -> dict[str, Any]:
     return {name: shapes.as_array(name, document[name], spec.axes) for name, spec in specs.items()}
 
 
-def _format_for(names: list[str]) -> str:
-    """The lowest that holds these added parameters."""
-    return list(_VERSIONS)[max((ADDED[name].version for name in names), default=1) - 1]
-
-
-def _added_in(document: dict[str, Any], path: PathLike) -> dict[str, Any]:
+def _added_in(kind: _Kind, document: Mapping[str, Any], path: PathLike) -> dict[str, Any]:
     """They may be left out, so a key that looks like one, and is not read, gets a warning."""
-    held = [name for name in ADDED if ADDED[name].version <= _VERSIONS[document["format"]]]
-    if too_new := [name for name in ADDED if name in document and name not in held]:
-        ignored = f"{path}: version {_VERSIONS[document['format']]} has no {' or '.join(too_new)}: ignored."
-        warn(f'{ignored} To use that, set "format" to "{_format_for(too_new)}".', bears_on_numbers=True)
+    version = kind.versions[document["format"]]
+    held = [name for name, first in kind.added.items() if first <= version]
+    if too_new := [name for name in kind.added if name in document and name not in held]:
+        ignored = f"{path}: version {version} has no {' or '.join(too_new)}: ignored."
+        needed = kind.format(max(kind.added[name] for name in too_new))
+        warn(f'{ignored} To use that, set "format" to "{needed}".', once=kind is _DECISION, bears_on_numbers=True)
     absent = [name for name in held if name not in document]
-    for key in (key for key in document if key not in PARAMETERS):
+    for key in (key for key in document if key not in kind.keys):
         for meant in difflib.get_close_matches(key.lower(), absent, n=1, cutoff=0.8):
-            warn(f"{path}: {shown(key)} is ignored. Did you mean {meant}?", bears_on_numbers=True)
+            said = f"{path}: {shown(key)} is ignored. Did you mean {meant}?"
+            warn(said, once=kind is _DECISION, bears_on_numbers=True)
     return {name: document[name] for name in held if name in document}
 
 
+def variables_in(document: Mapping[str, Any], path: PathLike) -> dict[str, Spec]:
+    """Those that a decision must have, and the added ones that this has. With no format, it has the newest."""
+    added = _added_in(_DECISION, {"format": DECISION_FORMATS[-1], **document}, path)
+    return Decision.SPECS | {name: VARIABLES[name].spec for name, values in added.items() if values is not None}
+
+
 def load_scenario(path: PathLike) -> Scenario:
-    """Read a hasgpu-scenario/1, /2 or /3 file as a batch of one drop."""
-    document = read_document(path, *_VERSIONS)
-    added = _added_in(document, path)
+    """Read a hasgpu-scenario file of any version as a batch of one drop."""
+    document = read_document(path, *_SCENARIO.versions)
+    added = _added_in(_SCENARIO, document, path)
     with naming(path):
         specs = Scenario.SPECS | {name: spec for name, spec in QUANTITIES.items() if name in added}
         scenario = Scenario(**added | _arrays(document, specs))
@@ -103,10 +124,10 @@ def load_scenario(path: PathLike) -> Scenario:
 
 
 def load_decision(path: PathLike) -> Decision:
-    """Read a hasgpu-decision/1 file as a batch of one drop."""
-    document = read_document(path, DECISION_FORMAT)
+    """Read a hasgpu-decision file of any version as a batch of one drop."""
+    document = read_document(path, *DECISION_FORMATS)
     with naming(path):
-        decision = Decision(**_arrays(document, Decision.SPECS))
+        decision = Decision(**_arrays(document, variables_in(document, path)))
         check_decision(decision)
     return decision
 
@@ -123,11 +144,12 @@ def _as_json(batch: Scenario | Decision, specs: dict[str, Spec], head: dict[str,
 
 def _scenario_as_json(scenario: Scenario) -> str:
     check_scenario(scenario)
-    lowest = _format_for([name for name in ADDED if scenario._uses(name)])
-    held = [name for name, parameter in PARAMETERS.items() if parameter.version <= _VERSIONS[lowest]]
+    used = [each.version_of(getattr(scenario, name)) for name, each in ADDED.items() if scenario._uses(name)]
+    lowest = max(used, default=1)
+    held = [name for name, parameter in PARAMETERS.items() if parameter.version <= lowest]
     words = {name: getattr(scenario, name) for name in held if name not in QUANTITIES}
     specs = {name: spec for name, spec in scenario._specs.items() if name in held}
-    return _as_json(scenario, specs, {"format": lowest} | words)
+    return _as_json(scenario, specs, {"format": _SCENARIO.format(lowest)} | words)
 
 
 def _save(text: str, path: PathLike) -> None:
@@ -146,6 +168,7 @@ def save_scenarios(scenario: Scenario, path: PathLike) -> None:
 
 
 def save_decision(decision: Decision, path: PathLike) -> None:
-    """Write a batch of one drop as a hasgpu-decision/1 file."""
+    """Write a batch of one drop, in the lowest version of hasgpu-decision that holds it."""
     check_decision(decision)
-    _save(_as_json(decision, Decision.SPECS, {"format": DECISION_FORMAT}), path)
+    lowest = max(VARIABLES[name].version for name in decision._specs)
+    _save(_as_json(decision, decision._specs, {"format": _DECISION.format(lowest)}), path)

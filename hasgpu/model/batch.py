@@ -58,11 +58,14 @@ class Batch:
     @classmethod
     def cat(cls, batches: Sequence[Self]) -> Self:
         """Join batches of one size along the drop axis."""
-        kinds = {tuple(v if isinstance(v, str) else v.shape[1:] for v in vars(batch).values()) for batch in batches}
+        kinds = {
+            frozenset((name, v if isinstance(v, str) else v.shape[1:]) for name, v in vars(batch).items())
+            for batch in batches
+        }
         if len(kinds) != 1:
             raise InputError(
-                "cat needs one or more batches with equal numbers of devices, stations and tasks, and the same access"
-                " and offloading."
+                "cat needs one or more batches with equal numbers of devices, stations and tasks, the same access and"
+                " offloading, and the same other options and variables."
             )
         names = [name for name, values in vars(batches[0]).items() if not isinstance(values, str)]
         return cls(**vars(batches[0]) | {name: torch.cat([getattr(b, name) for b in batches]) for name in names})

@@ -1,6 +1,7 @@
-"""C1-C7 of eq. 16, and C8 for whole tasks."""
+"""C1-C7 of eq. 16, C8 for whole tasks, and C9 and C10 for allocated CPUs."""
 
 import dataclasses
+import math
 
 import torch
 from jaxtyping import Bool, Float
@@ -8,20 +9,27 @@ from torch import Tensor
 
 from hasgpu.errors import InputError
 from hasgpu.messages import warn
-from hasgpu.model.decision import THETA, Decision
-from hasgpu.model.scenario import WHOLE, Scenario
+from hasgpu.model import cpus
+from hasgpu.model.decision import ADDED_VARIABLES, THETA, Decision, added_variables
+from hasgpu.model.network import Genes, Network, to_decision, to_genes, to_network
+from hasgpu.model.scenario import DEDICATED, FIXED, WHOLE, Scenario
 from hasgpu.model.whole_tasks import rounded_bits
 
 MEANINGS = {
     "C1": "latency_s is at most deadline_s",
     "C2": "each device has one station",
-    "C3": "power_w is from theta to max_power_w",
+    "C3": "power_w is from theta to max_power_w, and with fixed power is the latter for a device that sends",
     "C4": "station is a whole number",
     "C5": "on a small cell, theta <= forwarded_bits <= offloaded_bits <= task_bits",
     "C6": "on the macro cell, theta <= offloaded_bits <= task_bits",
     "C7": "macro_band_share is from theta to 1",
     "C8": "with whole tasks, offloaded_bits is 0 or task_bits, and forwarded_bits is 0 or offloaded_bits",
+    "C9": "local_hz is at least 0, and a device's sum to at most device_cpu_hz",
+    "C10": "small_cell_hz and macro_hz are at least 0, and at each server sum to at most station_cpu_hz",
 }
+_LIMITED = {"C9": (cpus.LOCAL,), "C10": (cpus.SMALL_CELL, cpus.MACRO)}
+_ROUNDING = 1e-12  # of a sum of speeds
+_SINGLES_ROUNDING = 1e-5  # likewise, in float32
 _LEAST_SHARE = 0.01  # if all are smaller, they are what a search has left near theta
 _FEWEST_BITS = 100  # of the largest task, for one bit to be suspect
 
@@ -39,8 +47,57 @@ def _parted_tasks(scenario: Scenario, decision: Decision) -> tuple[Tensor, Tenso
     )
 
 
+def _laid_out(scenario: Scenario, decision: Decision) -> tuple[Network, Genes]:
+    place = scenario.gain.device
+    return to_network(scenario, torch.float64, place), to_genes(decision, torch.float64, place)
+
+
+def _speeds(scenario: Scenario, decision: Decision) -> dict[str, Tensor]:
+    """Those that count: they are variables and are given. A device on the macro cell has none at a small cell."""
+    speeds = {cpu: getattr(decision, cpu) for cpu in added_variables(scenario) if cpu in cpus.SPEEDS}
+    is_on_macro = decision.station[..., None] == 0
+    return {
+        cpu: hz.masked_fill(is_on_macro & (cpu == cpus.SMALL_CELL), 0) for cpu, hz in speeds.items() if hz is not None
+    }
+
+
+def _used_shares(scenario: Scenario, decision: Decision) -> dict[str, Float[Tensor, "drop device"]]:
+    """Of each device's CPUs, where their speeds count."""
+    if not (speeds := _speeds(scenario, decision)):
+        return {}
+    usable = {cpu: hz.nan_to_num(0).clamp(0, ADDED_VARIABLES[cpu].spec.high) for cpu, hz in speeds.items()}
+    network, genes = _laid_out(scenario, dataclasses.replace(decision, **usable))
+    used = {cpu: cpus.used_share(network, genes.station, cpu, getattr(genes.added, cpu)) for cpu in speeds}
+    return {cpu: share[:, 0, :, 0].expand_as(decision.station) for cpu, share in used.items()}
+
+
+def _broken_speeds(scenario: Scenario, decision: Decision) -> dict[str, Bool[Tensor, "drop device"]]:
+    """By CPU. One that gives out too much is broken for each device that gets any of it."""
+    used = _used_shares(scenario, decision)
+    return {
+        cpu: (~(hz >= 0) | ((hz > 0) & (used[cpu][..., None] > 1 + _ROUNDING))).any(-1)
+        for cpu, hz in _speeds(scenario, decision).items()
+    }
+
+
+def within_capacity(scenario: Scenario, decision: Decision, most_excess: float = math.inf) -> Decision:
+    """A float64 decision whose speeds are scaled down to each CPU that they exceed by at most this share."""
+    if not _speeds(scenario, decision):
+        return decision
+    genes = cpus.within_capacity(
+        *_laid_out(scenario, decision), lambda used: (used > 1 + _ROUNDING) & (used <= 1 + most_excess)
+    )
+    scaled = to_decision(genes)
+    return dataclasses.replace(decision, **{cpu: getattr(scaled, cpu) for cpu in cpus.SPEEDS})
+
+
+def without_rounding_in_speeds(scenario: Scenario, decision: Decision) -> Decision:
+    """Speeds that fill a CPU in float32 may exceed it in float64."""
+    return within_capacity(scenario, decision, _SINGLES_ROUNDING)
+
+
 def broken_bounds(scenario: Scenario, decision: Decision) -> dict[str, Bool[Tensor, "drop device"]]:
-    """Where C3 and C5-C8 fail. check_decision has settled C2 and C4.
+    """Where C3 and C5-C10 fail. check_decision has settled C2 and C4.
 
     Theta only keeps a division from zero, so an exact zero passes where nothing is divided by it.
     """
@@ -51,17 +108,24 @@ def broken_bounds(scenario: Scenario, decision: Decision) -> dict[str, Bool[Tens
         "C3": _outside(decision.power_w, scenario.max_power_w, silent),
         "C5": ~on_macro & (offloaded | forwarded),
         "C6": on_macro & offloaded,
-        "C7": _outside(decision.macro_band_share[:, None], 1, silent | ~on_macro),
+        "C7": _outside(decision.macro_band_share[:, None], 1, silent | ~on_macro | (scenario.access == DEDICATED)),
     }
+    if scenario.power == FIXED:
+        broken["C3"] |= ~silent & (decision.power_w != scenario.max_power_w)
     if scenario.offloading == WHOLE:
         broken["C8"] = torch.logical_or(*_parted_tasks(scenario, decision)).any(-1)
+    speeds = _broken_speeds(scenario, decision)
+    for name, limited in _LIMITED.items():
+        if found := [speeds[cpu] for cpu in limited if cpu in speeds]:
+            broken[name] = torch.stack(found).any(0)
     return broken
 
 
 def on_blocked_links(scenario: Scenario, decision: Decision) -> Bool[Tensor, "drop device"]:
     """The devices whose rate is 0 at any power: their gain is 0, or their station has no band."""
     gain = scenario.gain.gather(2, decision.station[..., None].long())[..., 0]
-    return (gain == 0) | ((decision.station == 0) & (decision.macro_band_share[:, None] == 0))
+    has_no_band = (decision.station == 0) & (decision.macro_band_share[:, None] == 0) & (scenario.access != DEDICATED)
+    return (gain == 0) | has_no_band
 
 
 def least_bits(scenario: Scenario, decision: Decision, theta: float) -> Float[Tensor, "drop device task"]:
@@ -74,13 +138,32 @@ def lifted(scenario: Scenario, decision: Decision, theta: float, allows_zeros: b
     least = least_bits(scenario, decision, theta)
     bits = {name: getattr(decision, name) * (least > 0) for name in ("offloaded_bits", "forwarded_bits")}
     bits = {name: torch.where((v == 0) & allows_zeros, 0, torch.maximum(v, least)) for name, v in bits.items()}
-    return dataclasses.replace(decision, power_w=decision.power_w.clamp(min=theta), **bits)
+    return at_fixed_power(scenario, dataclasses.replace(decision, power_w=decision.power_w.clamp(min=theta), **bits))
+
+
+def at_fixed_power(scenario: Scenario, decision: Decision) -> Decision:
+    """Where the power is fixed, each device that sends anything has its maximum."""
+    if scenario.power != FIXED:
+        return decision
+    sends = (decision.offloaded_bits > 0).any(-1)
+    return dataclasses.replace(decision, power_w=torch.where(sends, scenario.max_power_w, decision.power_w))
+
+
+def _breach_of_speeds(name: str, scenario: Scenario, decision: Decision, drop: int, device: int) -> str:
+    broken = _broken_speeds(scenario, decision)
+    cpu = next(cpu for cpu in _LIMITED[name] if cpu in broken and broken[cpu][drop, device])
+    hz = getattr(decision, cpu)[drop, device]
+    if not (hz >= 0).all():
+        return f"{cpu} holds {hz[~(hz >= 0)][0].item()!r}"
+    return f"{cpu} sums to {_used_shares(scenario, decision)[cpu][drop, device].item()!r} times the capacity of its CPU"
 
 
 def _breach(name: str, scenario: Scenario, decision: Decision, drop: int, device: int) -> str:
     """The field that breaks this constraint, and its value."""
     if name == "C7":
         return f"macro_band_share is {decision.macro_band_share[drop].item()!r}"
+    if name in _LIMITED:
+        return _breach_of_speeds(name, scenario, decision, drop, device)
     if name == "C3":
         power_w, most_w = (values[drop, device].item() for values in (decision.power_w, scenario.max_power_w))
         return f"power_w is {power_w!r} and max_power_w is {most_w!r}"
@@ -169,10 +252,11 @@ def exact_bounds(scenario: Scenario, decision: Decision, theta: float = THETA) -
         return torch.where(values == high.to(torch.float32), high, values)
 
     offloaded = snap(decision.offloaded_bits, scenario.task_bits)
-    return Decision(
-        station=decision.station,
+    snapped = dataclasses.replace(
+        decision,
         power_w=snap(decision.power_w, scenario.max_power_w),
         offloaded_bits=offloaded,
         forwarded_bits=snap(decision.forwarded_bits, offloaded),
         macro_band_share=snap(decision.macro_band_share, torch.ones_like(decision.macro_band_share)),
     )
+    return without_rounding_in_speeds(scenario, snapped)

@@ -1,7 +1,11 @@
-"""The variables of eq. 16."""
+"""The variables of eq. 16, and those that options add. Each field of Decision declares one.
+
+The checks, the files, stored batches, HAS's chromosomes and the flat problem all follow from a declaration.
+"""
 
 import dataclasses
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -10,32 +14,74 @@ from torch import Tensor
 from hasgpu import limits
 from hasgpu.errors import InputError
 from hasgpu.model.batch import Batch, Spec
+from hasgpu.model.parameters import BY_DEVICE, BY_TASK, FOR_THE_NETWORK, Added
 from hasgpu.model.scenario import Scenario
 
 THETA = 1e-20  # eq. 16
+
+
+class Variable(NamedTuple):
+    spec: Spec  # its shape and range
+    version: int  # of the first decision file that holds it
+    under: str | None  # the option of a scenario that makes it a variable. None for the paper's
+    default: float | None  # where a decision leaves it out. None leaves that case to the equations
+
+
+def variable(
+    axes: tuple[str, ...],
+    low: float,
+    high: float,
+    hint: str,
+    *,
+    is_whole: bool = False,
+    version: int = 1,
+    under: str | None = None,
+    default: float | None = None,
+) -> Any:
+    """A field of numbers from `low` to `high`. One that is `under` an option may be left out."""
+    metadata = {"variable": Variable(Spec(axes, low, high, hint, whole=is_whole), version, under, default)}
+    return dataclasses.field(default=None, metadata=metadata) if under else dataclasses.field(metadata=metadata)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Decision(Batch):
     """One decision for each drop, in SI units. Arrays, lists and numbers become tensors."""
 
-    SPECS: ClassVar = {
-        "station": Spec(("devices",), 0, limits.SMALL_CELLS, "0 is the macro cell (C2).", whole=True),
-        "power_w": Spec(("devices",), 0, 1e18, "Give watts, not dBm (C3)."),
-        "offloaded_bits": Spec(("devices", "tasks"), 0, 1e18, "See C5 and C6."),
-        "forwarded_bits": Spec(("devices", "tasks"), 0, 1e18, "See C5."),
-        "macro_band_share": Spec((), 0, 1e18, "C7 keeps it at or below 1."),
-    }
+    # b
+    station: Int[Tensor, "drop device"] = variable(
+        BY_DEVICE, 0, limits.SMALL_CELLS, "0 is the macro cell (C2).", is_whole=True
+    )
+    # p
+    power_w: Float[Tensor, "drop device"] = variable(BY_DEVICE, 0, 1e18, "Give watts, not dBm (C3).")
+    # d bar
+    offloaded_bits: Float[Tensor, "drop device task"] = variable(BY_TASK, 0, 1e18, "See C5 and C6.")
+    # d hat
+    forwarded_bits: Float[Tensor, "drop device task"] = variable(BY_TASK, 0, 1e18, "See C5.")
+    # lambda
+    macro_band_share: Float[Tensor, " drop"] = variable(FOR_THE_NETWORK, 0, 1e18, "C7 keeps it at or below 1.")
 
-    station: Int[Tensor, "drop device"]  # b
-    power_w: Float[Tensor, "drop device"]  # p
-    offloaded_bits: Float[Tensor, "drop device task"]  # d bar
-    forwarded_bits: Float[Tensor, "drop device task"]  # d hat
-    macro_band_share: Float[Tensor, " drop"]  # lambda
+    # The speeds of each task's parts. Those that are left out come from eq. 6, 9 and 10.
+    local_hz: Added[Tensor | None] = variable(BY_TASK, 0, 1e19, "See C9.", version=2, under="device_cpu=allocated")
+    small_cell_hz: Added[Tensor | None] = variable(
+        BY_TASK, 0, 1e19, "See C10.", version=2, under="server_cpu=allocated"
+    )
+    macro_hz: Added[Tensor | None] = variable(BY_TASK, 0, 1e19, "See C10.", version=2, under="server_cpu=allocated")
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, *added: Any) -> None:
+        for name, values in zip(ADDED_VARIABLES, added, strict=True):
+            if values is not None:
+                object.__setattr__(self, name, values)
         if not all(isinstance(values, Tensor) for values in vars(self).values()):
             self._make_tensors()
+
+    @classmethod
+    def _among(cls, tensors: Mapping[str, Tensor]) -> "Decision":
+        """From those of these that are variables."""
+        return cls(**{name: tensors[name] for name in VARIABLES if name in tensors})
+
+    @property
+    def _specs(self) -> dict[str, Spec]:
+        return {name: each.spec for name, each in VARIABLES.items() if name in vars(self)}
 
     def _in_float64(self, scenario: Scenario) -> "Decision":
         """Beside the scenario, with whole numbers for stations."""
@@ -49,8 +95,21 @@ class Decision(Batch):
         return dataclasses.replace(self, macro_band_share=self.macro_band_share.new_full((len(self),), share))
 
 
+VARIABLES: dict[str, Variable] = {
+    name: field.metadata["variable"] for name, field in Decision.__dataclass_fields__.items() if field.metadata
+}
+ADDED_VARIABLES = {name: each for name, each in VARIABLES.items() if each.under}
+Decision.SPECS = {name: each.spec for name, each in VARIABLES.items() if not each.under}
+
+
+def added_variables(scenario: Scenario) -> tuple[str, ...]:
+    """Those that its options make variables."""
+    options = scenario._options
+    return tuple(name for name, each in ADDED_VARIABLES.items() if each.under in options)
+
+
 def check_decision(decision: Decision, scenario: Scenario | None = None, population: bool = False) -> None:
-    """Raise InputError unless the decision can be evaluated. It may still break C1, C3 or C5-C8."""
+    """Raise InputError unless the decision can be evaluated. It may still break C1, C3 or C5-C10."""
     if not isinstance(decision, Decision):
         raise InputError(f"The decision is a {type(decision).__name__}; it must be a hasgpu.Decision.")
     sizes = {}

@@ -18,7 +18,7 @@ from hasgpu.backend import streams
 from hasgpu.errors import InputError
 from hasgpu.model.channel import PathLoss, distances, linear_gain
 from hasgpu.model.keys import ParameterKeys
-from hasgpu.model.scenario import NOMA, PARAMETERS, Scenario
+from hasgpu.model.scenario import ORTHOGONAL, PARAMETERS, Scenario
 from hasgpu.settings import number, one_of, whole
 
 
@@ -45,8 +45,8 @@ class DropSettings(ParameterKeys):
     def __post_init__(self) -> None:
         super().__post_init__()
         for key in ("macro_antennas", "small_cell_antennas"):
-            if self.access == NOMA and getattr(self, key) > 1:
-                raise InputError(f"scenario.{key} is {getattr(self, key)}; it must be 1 where scenario.access is noma.")
+            if self.access != ORTHOGONAL and (antennas := getattr(self, key)) > 1:
+                raise InputError(f"scenario.{key} is {antennas}; it must be 1 where scenario.access is {self.access}.")
 
 
 class Sites(NamedTuple):
@@ -106,14 +106,19 @@ def draw_parameter(name: str, config: Mapping[str, Any], sizes: dict[str, int], 
     if spec is None or drawing is None:
         return given[0]
     shape = len(drop), *(sizes[axis] for axis in spec.axes)
-    if drawing.stream:
-        low, high = given[0] if isinstance(given[0], list | tuple) else given * 2
+
+    def drawn(value: Any) -> Tensor:
+        if not drawing.stream:
+            return torch.full(shape, drawing.converted(value), dtype=torch.float64)
+        low, high = value if isinstance(value, list | tuple) else (value, value)
         rows, columns = (*shape[1:], 1, 1)[:2]
-        values = drawing.converted(low + (high - low) * _uniform(seed, drawing.stream, drop, rows, columns).view(shape))
-    else:
-        values = torch.full(shape, drawing.converted(given[-1]), dtype=torch.float64)
-        if len(given) == 2:  # by tier
-            values[..., 0] = drawing.converted(given[0])
+        share = _uniform(seed, drawing.stream, drop, rows, columns).view(shape)
+        converted: Tensor = drawing.converted(low + (high - low) * share)
+        return converted
+
+    values = drawn(given[-1])
+    if len(given) == 2:  # by tier
+        values[..., 0] = drawn(given[0])[..., 0]
     if parameter.default is not None and (values == parameter.default).all():
         return None
     return values.long() if spec.whole else values

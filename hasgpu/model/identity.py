@@ -48,12 +48,12 @@ def _equations() -> Checksums:
     return found | {"paper: searched fitness": checksum(searched)}
 
 
-def _drawn(name: str, parameter: Parameter) -> Tensor:
+def _drawn(name: str, parameter: Parameter, in_ranges: bool) -> Tensor:
     """With keys that differ from each other and from the default, so that every branch of its drawing shows."""
     assert parameter.spec and parameter.drawing
     low, width = parameter.spec.low, min(parameter.spec.high - parameter.spec.low, 8)
     values, keys = [low + width / 4, low + width / 2], [key.name for key in parameter.keys(name)]
-    config = dict(zip(keys, [values] if parameter.drawing.stream else values, strict=False))
+    config = dict(zip(keys, [values, [low, values[0]]] if in_ranges else values, strict=False))
     drawn = drops.draw_parameter(name, config, {"devices": 3, "stations": 4, "tasks": 2}, 0, torch.arange(2))
     return torch.zeros(1) if drawn is None else drawn
 
@@ -65,7 +65,12 @@ def _drops() -> Checksums:
     drawn = drops.draw(settings, 0, numbers)
     at_sites = drops.draw(settings, 0, numbers, drops.Sites(positions, 0.9 * positions.flip(1), on_sphere=True))
     fields = {name: getattr(drawn, name) for name in drawn.SPECS} | {"gain at sites": at_sites.gain}
-    fields |= {f"drawn {name}": _drawn(name, each) for name, each in PARAMETERS.items() if each.spec and each.drawing}
+    for name, each in PARAMETERS.items():
+        if each.spec and each.drawing:
+            has_ranges, has_tiers = bool(each.drawing.stream), len(each.drawing.keys) == 2
+            fields[f"drawn {name}"] = _drawn(name, each, has_ranges and not has_tiers)
+            if has_ranges and has_tiers:
+                fields[f"drawn {name} in ranges"] = _drawn(name, each, in_ranges=True)
     return {name: checksum(values, 1e-40) for name, values in fields.items()}
 
 

@@ -7,23 +7,38 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import IOT_DEVICE, TASK, map_tensors, take, total
-from hasgpu.model.decision import Decision
-from hasgpu.model.parameters import BY_DEVICE, BY_LINK, BY_STATION, BY_TASK
-from hasgpu.model.scenario import ADDED_BESIDE_THE_RADIO, NOMA, QUANTITIES, Scenario
+from hasgpu.backend.layout import IOT_DEVICE, TASK, leaves_of, map_leaves, map_tensors, take, total
+from hasgpu.model.decision import ADDED_VARIABLES, VARIABLES, Decision, added_variables
+from hasgpu.model.parameters import BY_DEVICE, BY_LINK, BY_STATION, BY_TASK, FOR_THE_NETWORK
+from hasgpu.model.scenario import ADDED_BESIDE_THE_RADIO, DEDICATED, NOMA, QUANTITIES, Scenario
 
 # By their declared names. A quantity that is at its default everywhere is that plain number, and a choice is its word.
 AddedParameters = collections.namedtuple("AddedParameters", ADDED_BESIDE_THE_RADIO)  # type: ignore[misc]
+# Likewise. One that is not searched, or is left out, is None.
+AddedVariables = collections.namedtuple("AddedVariables", ADDED_VARIABLES)  # type: ignore[misc]
+NONE_ADDED: Any = AddedVariables._make([None] * len(ADDED_VARIABLES))
+DEFAULTS: Any = AddedVariables._make(each.default for each in ADDED_VARIABLES.values())
 
 
 class Genes(NamedTuple):
-    """The five chromosomes of Fig. 2, for a whole population."""
+    """The five chromosomes of Fig. 2 and any further ones, for a whole population."""
 
     station: Tensor  # B, as whole floats
     power_w: Tensor  # Q
     offloaded_bits: Tensor  # G
     forwarded_bits: Tensor  # H
     macro_band_share: Tensor  # v
+    added: Any = NONE_ADDED  # AddedVariables
+
+
+def chromosomes(genes: Genes) -> list[Tensor]:
+    return [leaf for leaf in leaves_of(genes) if leaf is not None]
+
+
+def with_chromosomes(like: Genes, values: list[Tensor]) -> Genes:
+    """The inverse of `chromosomes`."""
+    remaining = iter(values)
+    return map_leaves(lambda _: next(remaining), like)
 
 
 class Network(NamedTuple):
@@ -48,9 +63,11 @@ class Network(NamedTuple):
     all_cycles: Tensor
     station_axis: Tensor  # only its length is read; a tensor keeps that free in a compiled graph
     added: Any  # AddedParameters
+    variables: tuple[str, ...]  # the added ones that its options make variables
     # For radio.py. A radio that does not use one has None, so that its code is compiled without it.
     antennas: Tensor | None = None  # by station
     decoding_rank: Tensor | None = None  # NOMA: by link, the device's place among all at that station
+    sub_channel_hz: Tensor | None = None  # dedicated access: W / U
 
     @property
     def stations(self) -> int:
@@ -83,6 +100,19 @@ def with_other_devices(network: Network, of_devices: Callable[[Tensor], Tensor])
     }
     own: dict[str, Any] = {name: of_devices(getattr(network, name)) for name in _PER_DEVICE}
     return network._replace(**own, added=network.added._replace(**added))
+
+
+def as_chosen(network: Network, added: Any) -> Any:
+    """The added variables as the equations read them: at their defaults where they are left out, or ignored."""
+    given = {name: values for name in network.variables if (values := getattr(added, name)) is not None}
+    return DEFAULTS._replace(**given)
+
+
+def for_each_gene(network: Network, value: float) -> Any:
+    """AddedVariables with this value, in the shape of each one that the network has."""
+    like = {BY_TASK: network.task_bits, BY_DEVICE: network.max_power_w, FOR_THE_NETWORK: network.bandwidth_hz}
+    filled = {name: torch.full_like(like[VARIABLES[name].spec.axes], value) for name in network.variables}
+    return NONE_ADDED._replace(**filled)
 
 
 def weighs_latency(network: Network) -> bool:
@@ -132,6 +162,8 @@ def to_network(scenario: Scenario, dtype: torch.dtype, torch_device: torch.devic
         all_cycles=total(total(bits * cycles_per_bit, TASK), IOT_DEVICE).clamp(min=1e-6),
         station_axis=lay(padded(scenario.station_cpu_hz)),
         added=AddedParameters(*map(added, ADDED_BESIDE_THE_RADIO)),
+        variables=added_variables(scenario),
+        sub_channel_hz=lay(scenario.bandwidth_hz) / scenario.devices if scenario.access == DEDICATED else None,
         antennas=lay(padded(scenario._values("antennas"))) if scenario._uses("antennas") else None,
     )
     network = map_tensors(lambda values: values.to(dtype).contiguous(), network)
@@ -150,19 +182,19 @@ def to_genes(decision: Decision, dtype: torch.dtype, torch_device: torch.device)
         values = values.detach()[(..., *[None] * (4 - values.dim()))]
         return values.permute(0, 3, 2, 1).to(torch_device, dtype).contiguous()
 
-    return Genes(*(lay(getattr(decision, name)) for name in Genes._fields))
+    laid = {name: lay(values) for name, values in vars(decision).items()}
+    added = {name: laid.pop(name) for name in ADDED_VARIABLES if name in laid}
+    return Genes(**laid, added=NONE_ADDED._replace(**added))
 
 
 def to_decision(genes: Genes) -> Decision:
     """The first individual, in float64."""
-    station, power, offloaded, forwarded, share = (values[..., 0].to(torch.float64) for values in genes)
-    return Decision(
-        station=station[:, 0].to(torch.int64),
-        power_w=power[:, 0],
-        offloaded_bits=offloaded.transpose(1, 2).contiguous(),
-        forwarded_bits=forwarded.transpose(1, 2).contiguous(),
-        macro_band_share=share[:, 0, 0],
-    )
+    fields = {}
+    for (name, variable), values in zip(VARIABLES.items(), leaves_of(genes), strict=True):
+        if values is not None:
+            by_task = values[..., 0].transpose(1, 2).to(torch.int64 if variable.spec.whole else torch.float64)
+            fields[name] = by_task.reshape(by_task.shape[: 1 + len(variable.spec.axes)]).contiguous()
+    return Decision(**fields)
 
 
 def saturation(dtype: torch.dtype) -> float:

@@ -19,7 +19,7 @@ BY_LINK = ("devices", "stations")
 
 Range = float | list[float]  # drawn uniformly from [low, high]
 
-# Marks a field that the paper does not have. A scenario keeps it only where it is given, so that a program that
+# Marks a field that the paper does not have. A batch keeps it only where it is given, so that a program that
 # goes through `fields` or `vars` meets nothing that is newer than itself.
 if TYPE_CHECKING:
     _Value = TypeVar("_Value")
@@ -42,9 +42,9 @@ def same(*key: str, **conversion: Any) -> Drawing:
     return Drawing(key, **conversion)
 
 
-def by_tier(macro_key: str, small_cell_key: str) -> Drawing:
-    """One value for the macro cell, and one for all small cells."""
-    return Drawing((macro_key, small_cell_key))
+def by_tier(macro_key: str, small_cell_key: str, stream: str | None = None) -> Drawing:
+    """One value for the macro cell, and one for all small cells. With a stream, either may be a range."""
+    return Drawing((macro_key, small_cell_key), stream)
 
 
 def uniform(stream: str, *key: str, **conversion: Any) -> Drawing:
@@ -68,6 +68,10 @@ class Parameter:
     drawing: Drawing | None  # None for the gains, which follow from the positions
     default: Any  # None for the paper's. Older runs and files have this value, so it never changes
     version: int  # of the first scenario file that holds it
+    later: dict[str, int] = dataclasses.field(default_factory=dict)  # words that need a later version than that
+
+    def version_of(self, value: object) -> int:
+        return self.later.get(value, self.version) if isinstance(value, str) else self.version
 
     def keys(self, name: str) -> list[Key]:
         """The config keys that the parameter of this name is drawn from."""
@@ -106,7 +110,7 @@ def quantity(
     )
 
 
-def choice(default: str, *others: str, version: int) -> Any:
+def choice(default: str, *others: str, version: int, later: dict[str, int] | None = None) -> Any:
     """A field that is one word for the whole batch."""
-    parameter = Parameter(None, (default, *others), "", same(), default, version)
+    parameter = Parameter(None, (default, *others), "", same(), default, version, later or {})
     return dataclasses.field(default=default, metadata={"parameter": parameter})

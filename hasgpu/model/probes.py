@@ -13,8 +13,8 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.model import drops
-from hasgpu.model.decision import Decision
-from hasgpu.model.scenario import ADDED_BESIDE_THE_RADIO, NOMA, QUANTITIES, Scenario
+from hasgpu.model.decision import VARIABLES, Decision, added_variables
+from hasgpu.model.scenario import ADDED_BESIDE_THE_RADIO, DEDICATED, NOMA, QUANTITIES, Scenario
 
 TABLE_I = drops.DropSettings.older_values() | {
     "radius_m": 500.0,
@@ -60,6 +60,7 @@ _TYPICAL = {
     "gain": 1e-12,
 }
 _DECADES = 0.3, 3.0  # either way from the typical value, in a probe's first and last drop
+_MOST_ADDED = 1e9  # of an added variable, such as a speed
 _AT_AN_END = 0.15  # of the genes lie at each end of their range, and as many tasks and links are absent
 
 
@@ -77,6 +78,7 @@ _SHAPES = {
     "crowd": _Shape(drops=4, devices=120, small_cells=40, tasks=10, radio="paper"),
     "antennas": _Shape(drops=24, devices=12, small_cells=2, tasks=2, radio="antennas"),
     "noma": _Shape(drops=24, devices=9, small_cells=2, tasks=2, radio="noma"),
+    "dedicated": _Shape(drops=8, devices=6, small_cells=2, tasks=2, radio="dedicated"),
 }
 _WITH_AN_ADDED_PARAMETER = _Shape(drops=8, devices=6, small_cells=2, tasks=2, radio="paper")
 
@@ -102,13 +104,18 @@ def _scenario(shape: _Shape) -> Scenario:
         fields[name] = torch.where(_uniform(f"absent {name}", fields[name]) < _AT_AN_END, 0, fields[name])
     if shape.radio == "antennas":
         fields["antennas"] = (128 ** _uniform("antennas", drawn.station_cpu_hz)).long()
-    access = NOMA if shape.radio == "noma" else drawn.access
+    access = shape.radio if shape.radio in (NOMA, DEDICATED) else drawn.access
     return dataclasses.replace(drawn, access=access, **fields)
 
 
 def _decision(scenario: Scenario) -> Decision:
     def share(purpose: str, like: Tensor) -> Tensor:
         return ((_uniform(purpose, like) - _AT_AN_END) / (1 - 2 * _AT_AN_END)).clamp(0, 1)
+
+    def added(name: str) -> Tensor:
+        spec = VARIABLES[name].spec
+        like = (scenario.noise_w, scenario.max_power_w, scenario.task_bits)[len(spec.axes)]
+        return spec.low + (min(spec.high, _MOST_ADDED) - spec.low) * _uniform(name, like)
 
     station = (_uniform("station", scenario.max_power_w) ** 2 * (scenario.small_cells + 1)).long()
     reaches = scenario.gain.gather(2, station[..., None]) > 0
@@ -121,6 +128,7 @@ def _decision(scenario: Scenario) -> Decision:
         offloaded_bits=offloaded,
         forwarded_bits=torch.where(only_theta, forwarded.clamp(max=1e-20), forwarded),
         macro_band_share=share("lambda", scenario.noise_w).clamp(0.002, 0.998),
+        **{name: added(name) for name in added_variables(scenario)},
     )
 
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, positions, stored, sum_after, take
+from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, over_tasks, positions, stored, sum_after, take
 from hasgpu.model.decision import THETA
 from hasgpu.model.network import Genes, Network, at_station, is_constant, saturation
+from hasgpu.model.scenario import FIXED
 
 LN2 = 0.6931471805599453
 
@@ -28,18 +29,21 @@ def of_link(values: Tensor, network: Network, station: Tensor) -> Tensor:
 
 
 def station_band(network: Network, station: Tensor, macro_band_share: Tensor) -> Tensor:
-    """Eq. 2 and 4: the band of each device's station, in Hz."""
+    """Eq. 2 and 4: the band of each device's station, in Hz. Under dedicated access it is the device's own."""
     small_cell_hz = stored(at_least(1 - macro_band_share, THETA) * network.bandwidth_hz / network.small_cells)
-    return torch.where(station == 0, macro_band_share * network.bandwidth_hz, small_cell_hz)
+    macro_hz = macro_band_share * network.bandwidth_hz
+    if network.sub_channel_hz is not None:
+        macro_hz = small_cell_hz = network.sub_channel_hz.expand_as(macro_hz)
+    return torch.where(station == 0, macro_hz, small_cell_hz)
 
 
-def shared(alone: Uplink, head_count: Tensor, antennas: Tensor | None, noma: bool) -> Uplink:
+def shared(alone: Uplink, head_count: Tensor, antennas: Tensor | None, is_undivided: bool) -> Uplink:
     """What each of n devices gets of a station's band B and its own gain, before any interference.
 
-    The paper: B / n. NOMA: all of B. Zero forcing with M antennas: s streams, each with a gain of M - s
-    (Ngo, Larsson and Marzetta, 2013), in which the devices take turns. The bound rests on this function.
+    The paper: B / n. NOMA and dedicated access: all of B, undivided. Zero forcing with M antennas: s streams, each with
+    a gain of M - s (Ngo, Larsson and Marzetta, 2013), in which the devices take turns. The bound rests on this.
     """
-    if noma:
+    if is_undivided:
         return alone
     if antennas is None:
         return Uplink(alone.band_hz / head_count, alone.snr_per_watt)
@@ -49,7 +53,7 @@ def shared(alone: Uplink, head_count: Tensor, antennas: Tensor | None, noma: boo
 
 def _shared_at(network: Network, station: Tensor, alone: Uplink, head_count: Tensor) -> Uplink:
     antennas = None if network.antennas is None else at_station(network.antennas, station)
-    return shared(alone, head_count, antennas, network.decoding_rank is not None)
+    return shared(alone, head_count, antennas, interferes(network) or network.sub_channel_hz is not None)
 
 
 def _alone(network: Network, station: Tensor, macro_band_share: Tensor) -> Uplink:
@@ -144,6 +148,17 @@ def without_blocked_bits(network: Network, genes: Genes) -> Genes:
     blocked = is_blocked(_alone(network, genes.station, genes.macro_band_share))
     offloaded, forwarded = (torch.where(blocked, 0, bits) for bits in (genes.offloaded_bits, genes.forwarded_bits))
     return genes._replace(offloaded_bits=offloaded, forwarded_bits=forwarded)
+
+
+def has_fixed_power(network: Network) -> bool:
+    return bool(network.added.power == FIXED)
+
+
+def at_fixed_power(network: Network, genes: Genes) -> Genes:
+    """C3 where the power is fixed: a device that sends anything has its maximum, and any other is silent."""
+    if not has_fixed_power(network):
+        return genes
+    return genes._replace(power_w=torch.where(over_tasks(genes.offloaded_bits) > 0, network.max_power_w, THETA))
 
 
 def seconds_per_bit(link: Uplink, power_w: Tensor) -> Tensor:

@@ -29,8 +29,10 @@ from hasgpu.model.parameters import (
 )
 from hasgpu.settings import number, one_of, whole
 
-ORTHOGONAL, NOMA = "orthogonal", "noma"
+ORTHOGONAL, NOMA, DEDICATED = "orthogonal", "noma", "dedicated"
 PARTIAL, WHOLE = "partial", "whole"
+PROPORTIONAL, ALLOCATED = "proportional", "allocated"
+CONTROLLED, FIXED = "controlled", "fixed"
 BITS_PER_KILOBYTE = 8000
 
 _IN_HZ, _IN_WATTS = "Give Hz, not GHz.", "Give watts, not dBm."
@@ -67,7 +69,7 @@ class Scenario(Batch):
     switched_capacitance: Tensor = quantity(FOR_THE_NETWORK, "J s^2/cycle^3", 0, 1e-10, same())
     # F^BS
     station_cpu_hz: Tensor = quantity(
-        BY_STATION, "Hz", 1e3, 1e18, by_tier("macro_cpu_hz", "small_cell_cpu_hz"), hint=_IN_HZ
+        BY_STATION, "Hz", 1e3, 1e18, by_tier("macro_cpu_hz", "small_cell_cpu_hz", "station cpu"), hint=_IN_HZ
     )
     # epsilon hat
     station_joule_per_cycle: Tensor = quantity(
@@ -75,7 +77,7 @@ class Scenario(Batch):
         "J",
         0,
         1e-3,
-        by_tier("macro_joule_per_cycle", "small_cell_joule_per_cycle"),
+        by_tier("macro_joule_per_cycle", "small_cell_joule_per_cycle", "station energy"),
         hint="1 W/GHz is 1e-9.",
     )
     # F^UE
@@ -109,13 +111,18 @@ class Scenario(Batch):
         version=2,
         is_whole=True,
     )
-    access: Added[str] = choice(ORTHOGONAL, NOMA, version=2)
+    access: Added[str] = choice(ORTHOGONAL, NOMA, DEDICATED, version=2, later={DEDICATED: 4})
     # w
     latency_weight: Added[Tensor | None] = quantity(
         BY_DEVICE, "J/s", 0, 1e12, uniform("latency weight"), default=0.0, version=3
     )
     # Whole tasks are C8.
     offloading: Added[str] = choice(PARTIAL, WHOLE, version=3)
+    # Allocated speeds are variables, in place of eq. 9 and 10, or of eq. 6.
+    server_cpu: Added[str] = choice(PROPORTIONAL, ALLOCATED, version=4)
+    device_cpu: Added[str] = choice(PROPORTIONAL, ALLOCATED, version=4)
+    # Fixed power is part of C3.
+    power: Added[str] = choice(CONTROLLED, FIXED, version=4)
 
     def __post_init__(self, *added: Any) -> None:
         given = dict(zip(ADDED, added, strict=True))
@@ -214,8 +221,10 @@ def check_scenario(scenario: Scenario) -> None:
         if spec.whole:
             values = getattr(scenario, name)
             refuse_first(name, values, values != values.long(), whole(int(spec.low), int(spec.high)))
-    if scenario.access == NOMA and scenario._uses("antennas"):
-        raise InputError("access is noma, which is for one antenna at each station. Set antennas to 1, or orthogonal.")
+    if scenario.access != ORTHOGONAL and scenario._uses("antennas"):
+        raise InputError(
+            f"access is {scenario.access}, which is for one antenna at each station. Set antennas to 1, or orthogonal."
+        )
     for name, limit in (("devices", limits.DEVICES), ("small_cells", limits.SMALL_CELLS), ("tasks", limits.TASKS)):
         if getattr(scenario, name) > limit:
             raise InputError(f"The scenario has {getattr(scenario, name)} {name}; the limit is {limit}.")

@@ -12,6 +12,8 @@ from hasgpu.search.settings import BAND_SHARE, SearchSettings
 from hasgpu.search.stock import de, greedy, gwo, population, pso, uniform, woa
 from hasgpu.search.structured.solver import structured
 
+_THE_FIELDS_OWN = "server_cpu=allocated", "device_cpu=allocated", "access=dedicated", "power=fixed"
+
 HAS = Solver(
     name="has",
     run=running.of_a_search(hierarchy.has),
@@ -32,7 +34,7 @@ STRUCTURED = Solver(
     name="structured",
     run=running.of_a_search(structured),
     version=7,
-    covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole"}),
+    covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole", *_THE_FIELDS_OWN}),
     under_an_edit="structured was designed for the released equations: its decisions are scored by yours, and may be"
     " far from their optimum, so compare it with has.",
     cost=costs.STRUCTURED,
@@ -44,7 +46,7 @@ START = dataclasses.replace(STRUCTURED, name="structured-start", cost=costs.STAR
 BOUND = Method(
     name="lower_bound",
     version=8,
-    covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole"}),
+    covers=frozenset({"antennas", "access=noma", "latency_weight", "offloading=whole", *_THE_FIELDS_OWN}),
     under_an_edit="The lower bound holds for the released equations alone, so there is none. To have one, undo the"
     " edit, or derive it again as docs/changing-the-model.md says.",
     cost=costs.STRUCTURED,

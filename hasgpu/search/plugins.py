@@ -15,9 +15,16 @@ import torch
 from hasgpu.backend.system.hardware import out_of_memory
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.messages import warn
-from hasgpu.model.constraints import broken_bounds, exact_bounds, require_bounds, warn_of_shares, with_whole_tasks
+from hasgpu.model.constraints import (
+    at_fixed_power,
+    broken_bounds,
+    exact_bounds,
+    require_bounds,
+    warn_of_shares,
+    with_whole_tasks,
+)
 from hasgpu.model.decision import Decision, check_decision
-from hasgpu.model.scenario import PARTIAL, WHOLE, Scenario
+from hasgpu.model.scenario import CONTROLLED, FIXED, PARTIAL, WHOLE, Scenario
 from hasgpu.search import users_code
 
 Parameters = ParamSpec("Parameters")
@@ -164,10 +171,13 @@ def run(solver: OwnSolver, scenario: Scenario, seed: int, pinned: float | None, 
             decision = solver.call(own_copy, seed, **told)
         check_decision(decision, scenario)
         decision = exact_bounds(scenario, decision)._pinned(pinned)
-        require_bounds(dataclasses.replace(scenario, offloading=PARTIAL), decision)
+        require_bounds(dataclasses.replace(scenario, offloading=PARTIAL, power=CONTROLLED), decision)
     warn_of_shares(solver.name, scenario, decision)
-    if scenario.offloading == PARTIAL or not broken_bounds(scenario, decision)["C8"].any():
-        return decision
-    said = f"{solver.name} returns parts of tasks, and offloading is {WHOLE} (C8). It is scored on their rounding."
-    warn(said, once=True, bears_on_numbers=True)
-    return with_whole_tasks(scenario, decision)
+    if scenario.offloading == WHOLE and broken_bounds(scenario, decision)["C8"].any():
+        said = f"{solver.name} returns parts of tasks, and offloading is {WHOLE} (C8). It is scored on their rounding."
+        warn(said, once=True, bears_on_numbers=True)
+        decision = with_whole_tasks(scenario, decision)
+    if scenario.power == FIXED and broken_bounds(scenario, decision)["C3"].any():
+        said = f"{solver.name} returns other powers than the maximum, and power is {FIXED} (C3). It is scored at that."
+        warn(said, once=True, bears_on_numbers=True)
+    return at_fixed_power(scenario, decision)

@@ -1,6 +1,5 @@
 """The second half of `structured`, which is also the bound: from its start, each drop's search on the CPU."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engine import CPU, Engine
 from hasgpu.backend.system.sharing import share_out
-from hasgpu.model.decision import Decision
+from hasgpu.model.decision import VARIABLES, Decision
 from hasgpu.model.outcome import cost_of
 from hasgpu.model.scenario import Scenario
 from hasgpu.search import bound, methods
@@ -32,10 +31,8 @@ class Start(NamedTuple):
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> "Start":
-        rest = dict(tensors)
-        decision = Decision(**{field.name: rest.pop(field.name) for field in dataclasses.fields(Decision)})
-        seconds = rest.pop(_SECONDS)
-        return cls(Solution(decision, rest), seconds)
+        history = {name: values for name, values in tensors.items() if name not in (*VARIABLES, _SECONDS)}
+        return cls(Solution(Decision._among(tensors), history), tensors[_SECONDS])
 
 
 def start_of(

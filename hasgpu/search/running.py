@@ -8,6 +8,7 @@ from hasgpu.backend.engine import CPU, Engine
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.search import plugins
+from hasgpu.search.allocation import with_best_speeds
 from hasgpu.search.flat import black_box
 from hasgpu.search.history import EVALUATIONS, METRICS
 from hasgpu.search.method import Run, Solution
@@ -41,13 +42,14 @@ def of_a_search(search: Search, evaluations: Callable[[Scenario, SearchSettings]
 
 
 def of_a_policy(policy: Callable[[Scenario, float], Decision], macro_band_share: float) -> Run:
-    """At this lambda, unless that is pinned."""
+    """At this lambda, unless that is pinned, and with the best speeds where those are variables."""
 
     def run(
         scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, start: Decision | None = None
     ) -> Solution:
         pinned = settings.macro_band_share
-        return Solution(policy(scenario, macro_band_share if pinned is None else pinned), {})
+        decision = policy(scenario, macro_band_share if pinned is None else pinned)
+        return Solution(with_best_speeds(scenario, decision), {})
 
     return run
 

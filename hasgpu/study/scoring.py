@@ -9,8 +9,14 @@ from torch import Tensor
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.decisions import read_decisions
 from hasgpu.model import identity
-from hasgpu.model.constraints import exact_bounds, require_bounds, require_stations, warn_of_shares
-from hasgpu.model.decision import Decision
+from hasgpu.model.constraints import (
+    exact_bounds,
+    require_bounds,
+    require_stations,
+    warn_of_shares,
+    without_rounding_in_speeds,
+)
+from hasgpu.model.decision import Decision, check_decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.search import methods
 from hasgpu.search.method import Solution
@@ -52,8 +58,11 @@ def _at_the_bounds(scenario: Scenario, decision: Decision, pinned: float | None)
     decision = exact_bounds(scenario, decision) if is_single else decision._in_float64(scenario)
     offloaded, share = snap(decision.offloaded_bits, scenario.task_bits), decision.macro_band_share
     forwarded = snap(decision.forwarded_bits, offloaded)
+    if decision.small_cell_hz is not None:
+        is_ignored = (decision.station[..., None] == 0) & ~(decision.small_cell_hz >= 0)
+        decision = dataclasses.replace(decision, small_cell_hz=decision.small_cell_hz.masked_fill(is_ignored, 0))
     return dataclasses.replace(
-        decision,
+        without_rounding_in_speeds(scenario, decision),
         power_w=snap(decision.power_w, scenario.max_power_w),
         offloaded_bits=offloaded,
         forwarded_bits=torch.where((decision.station[..., None] == 0) & ~(forwarded >= 0), 0, forwarded),  # ignored
@@ -65,6 +74,7 @@ def _checked(scenario: Scenario, decision: Decision, pinned: float | None) -> De
     require_stations(scenario, decision)
     decision = _at_the_bounds(scenario, decision, pinned)
     require_bounds(scenario, decision)
+    check_decision(decision, scenario)  # the ranges of added variables
     if pinned is not None and (is_other := decision.macro_band_share != pinned).any():
         drop = int(is_other.nonzero()[0])
         raise InputError(

@@ -21,7 +21,7 @@ from hasgpu.files.places.sites import select_sites
 from hasgpu.model import drops
 from hasgpu.model.channel import watts
 from hasgpu.model.keys import REPLACEABLE
-from hasgpu.model.scenario import ADDED, QUANTITIES, Scenario
+from hasgpu.model.scenario import ADDED, NOMA, QUANTITIES, WHOLE, Scenario, option
 from hasgpu.search.method import Size
 from hasgpu.study.config import FileSettings, GainSettings, Point, SiteSettings
 
@@ -74,13 +74,19 @@ class Source:
         return drops.draw_layout(self.settings, seed, torch.tensor([drop]), self._sites)
 
 
+def _mark(choice: str, word: str) -> str:
+    """The name under which inputs keep a word that is not the default. Stored runs have the first two bare."""
+    return word if word in (NOMA, WHOLE) else option(choice, word)
+
+
 class FileSource(Source):
     @staticmethod
     def read(settings: FileSettings, count: int, once: Once) -> Inputs:
-        """A choice that is not the default is kept as its word."""
         scenario = once(load_scenario, settings.path)
         inputs = {name: getattr(scenario, name) for name in scenario._specs}
-        return inputs | {word: torch.tensor(True) for word in vars(scenario).values() if isinstance(word, str)}
+        return inputs | {
+            _mark(name, word): torch.tensor(True) for name, word in vars(scenario).items() if isinstance(word, str)
+        }
 
     @property
     def size(self) -> Size:
@@ -92,7 +98,9 @@ class FileSource(Source):
         return round(10 * math.log10(self.inputs["max_power_w"].max().item() * 1000), 10)
 
     def word(self, choice: str) -> str:
-        in_the_file = next((word for word in ADDED[choice].choices if word in self.inputs), ADDED[choice].default)
+        in_the_file = next(
+            (word for word in ADDED[choice].choices if _mark(choice, word) in self.inputs), ADDED[choice].default
+        )
         return str(getattr(self.settings, choice, None) or in_the_file)
 
     def draw(self, seed: int, start: int, stop: int) -> Scenario:

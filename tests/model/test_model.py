@@ -4,7 +4,7 @@ import random
 import literal
 import pytest
 import torch
-from helpers import OBJECTIVES, RADIOS, VECTORS, random_decision, same, uneven, with_radio, write_vector
+from helpers import ALLOCATED, OBJECTIVES, RADIOS, VECTORS, random_decision, same, uneven, with_radio, write_vector
 from scipy import stats
 
 import hasgpu
@@ -16,10 +16,10 @@ def as_population(decision):
 
 
 def test_the_vectors_are_there():
-    assert (len(VECTORS), len(RADIOS), len(OBJECTIVES)) == (12, 7, 4)
+    assert (len(VECTORS), len(RADIOS), len(OBJECTIVES), len(ALLOCATED)) == (12, 7, 4, 6)
 
 
-@pytest.mark.parametrize("path", VECTORS + RADIOS + OBJECTIVES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", VECTORS + RADIOS + OBJECTIVES + ALLOCATED, ids=lambda path: path.stem)
 def test_vector_in_float64(path):
     expected = write_vector(path)
     outcome = hasgpu.evaluate(hasgpu.load_scenario("scenario.json"), hasgpu.load_decision("decision.json"))
@@ -29,7 +29,7 @@ def test_vector_in_float64(path):
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_vectors_on_the_search_path(compiled):
-    for path in VECTORS + RADIOS + OBJECTIVES:
+    for path in VECTORS + RADIOS + OBJECTIVES + ALLOCATED:
         expected = write_vector(path)
         fitness = hasgpu.population_fitness(hasgpu.load_scenario("scenario.json"), compile=compiled)
         population = as_population(hasgpu.load_decision("decision.json"))

@@ -13,6 +13,7 @@ from hasgpu.model.scenario import ADDED, PARAMETERS
 from hasgpu.study.config import study_from
 
 USES = {"antennas": [4, 1, 1], "access": "noma", "latency_weight": [0, 0.5, 1, 2], "offloading": "whole"}
+USES |= {"server_cpu": "allocated", "device_cpu": "allocated", "power": "fixed"}
 
 
 def saved(scenario):
@@ -22,7 +23,7 @@ def saved(scenario):
 
 @pytest.mark.parametrize("name", ADDED)
 def test_a_file_has_the_lowest_version_that_holds_it_and_a_lower_one_ignores_the_key(name, caplog):
-    plain, version = uneven(0), {"antennas": 2, "access": 2, "latency_weight": 3, "offloading": 3}[name]
+    plain, version = uneven(0), {"antennas": 2, "access": 2, "latency_weight": 3, "offloading": 3}.get(name, 4)
     document = saved(scenario := dataclasses.replace(plain, **{name: USES[name]}))
     assert document["format"] == f"hasgpu-scenario/{version}" and document[name] == USES[name]
     assert same(hasgpu.load_scenario("scenario.json"), scenario) and not caplog.text

@@ -1,5 +1,6 @@
 """One device's bound and plan, against a literal cost of every kind of plan."""
 
+import dataclasses
 import itertools
 import math
 
@@ -18,11 +19,11 @@ from hasgpu.search.bound.tree.workshop import Workshop
 TOLERANCE = 1e-4
 
 
-def question(seed, most_tasks):
+def question(seed, most_tasks, **options):
     """A device of the plausible space that has a task and a link, with waits and multipliers of its own scale."""
     chance = np.random.default_rng(seed)
     for attempt in itertools.count():
-        drop = lay_out(plausible.network(1000 * seed + attempt, (1, 1), most_tasks))
+        drop = lay_out(dataclasses.replace(plausible.network(1000 * seed + attempt, (1, 1), most_tasks), **options))
         station, device = chance.integers(len(drop.stations)), drop.devices[0]
         if device.alone_j > 0 and drop.snr_per_watt[station, 0] > 0:
             break
@@ -48,28 +49,44 @@ def question(seed, most_tasks):
         macro_multiplier=around(per_cycle / 10),
         enough_j=2 * device.alone_j,
     )
+    if drop.allocates_servers:  # the multipliers are then on hertz
+        asked["multiplier"] = around(device.alone_j) / drop.stations[station].cpu_hz
+        asked["macro_multiplier"], asked["most_busy_s"] = around(device.alone_j) / drop.stations[0].cpu_hz, math.inf
     return drop, asked
 
 
-def literal_cost(drop, given, shares, nats):
-    """Eq. 5-17 for `shares` as [plan, task, CPU], with the conditions' waits and multipliers."""
+def literal_cost(drop, given, shares, nats, speeds=None):
+    """Eq. 5-17 for `shares` and `speeds` as [plan, task, CPU], with the conditions' waits and multipliers."""
     device, station, macro = drop.devices[0], drop.stations[given.station], drop.stations[0]
     local, at_station, forwarded = (shares[..., cpu] * drop.tasks["cycles"] for cpu in (LOCAL, STATION, MACRO))
     band, gain = drop.shares[station.radio, 0]
     snr_per_watt = drop.snr_per_watt[given.station, 0] * gain * math.exp(-given.interference)
-    nats = np.minimum(nats, min(math.log1p(device.max_power_w * snr_per_watt), given.most_nats))
+    nats = np.minimum(
+        nats + (math.inf if device.has_fixed_power else 0),
+        min(math.log1p(device.max_power_w * snr_per_watt), given.most_nats),
+    )
     rate = station.band_hz * given.band_share * band * np.maximum(nats, 1e-30) / math.log(2)
     upload_s = (1 - shares[..., LOCAL]) * drop.tasks["bits"] / rate[:, None]
     forwarded_bits = shares[..., MACRO] * drop.tasks["bits"]
     all_local, load, macro_load = (each.sum(1, keepdims=True) for each in (local, at_station, forwarded))
     remote_s = upload_s + forwarded_bits * drop.backhaul_s_per_bit
-    remote_s += (at_station > 0) * np.maximum(given.least_busy_s, load / station.cpu_hz)
-    remote_s += (forwarded > 0) * np.maximum(given.macro_least_busy_s, macro_load / macro.cpu_hz)
-    latency_s = np.maximum((local > 0) * all_local / device.cpu_hz, remote_s).sum(1)
-    cost = device.joule_per_cycle * (local**3 / np.maximum(all_local, 1e-30) ** 2).sum(1)
-    cost += upload_s.sum(1) * np.expm1(nats) / snr_per_watt + forwarded_bits.sum(1) * drop.backhaul_joule_per_bit
-    cost += load[:, 0] * (station.joule_per_cycle + given.multiplier)
-    cost += macro_load[:, 0] * (macro.joule_per_cycle + given.macro_multiplier)
+    local_s, speed = (local > 0) * all_local / device.cpu_hz, local / np.maximum(all_local, 1e-30)
+    if device.scales_its_speed:
+        speed = speeds[..., LOCAL]
+        local_s = local / np.maximum(speed * device.cpu_hz, 1e-30)
+    power_w = device.max_power_w if device.has_fixed_power else np.expm1(nats) / snr_per_watt
+    cost = device.joule_per_cycle * (local * speed**2).sum(1)
+    cost += upload_s.sum(1) * power_w + forwarded_bits.sum(1) * drop.backhaul_joule_per_bit
+    cost += load[:, 0] * station.joule_per_cycle + macro_load[:, 0] * macro.joule_per_cycle
+    if drop.allocates_servers:
+        hz, macro_hz = speeds[..., STATION] * station.cpu_hz, speeds[..., MACRO] * macro.cpu_hz
+        remote_s += at_station / np.maximum(hz, 1e-30) + forwarded / np.maximum(macro_hz, 1e-30)
+        cost += hz.sum(1) * given.multiplier + macro_hz.sum(1) * given.macro_multiplier
+    else:
+        remote_s += (at_station > 0) * np.maximum(given.least_busy_s, load / station.cpu_hz)
+        remote_s += (forwarded > 0) * np.maximum(given.macro_least_busy_s, macro_load / macro.cpu_hz)
+        cost += load[:, 0] * given.multiplier + macro_load[:, 0] * given.macro_multiplier
+    latency_s = np.maximum(local_s, remote_s).sum(1)
     cost += device.latency_weight * latency_s + device.penalty_per_s * np.maximum(latency_s - device.deadline_s, 0)
     return np.where(load[:, 0] / station.cpu_hz <= given.most_busy_s * (1 + 1e-8), cost, np.inf)
 
@@ -79,12 +96,16 @@ def brute_force(drop, given, chance):
     tasks, is_whole = len(drop.tasks), drop.devices[0].has_whole_tasks
     sets = [each for each in itertools.product((0, 1), repeat=CPUS) if any(each) and (given.station or not each[MACRO])]
     masks = np.array(list(itertools.product([each for each in sets if not is_whole or sum(each) == 1], repeat=tasks)))
-    best, least = np.zeros((len(masks), CPUS * tasks + 1)), np.full(len(masks), np.inf)
+    parts, has_speeds = CPUS * tasks, drop.allocates_servers or drop.devices[0].scales_its_speed
+    best, least = np.zeros((len(masks), 1 + (2 if has_speeds else 1) * parts)), np.full(len(masks), np.inf)
     for width in np.geomspace(6, 1e-4, 60):
         tried = best[:, None] + width * chance.normal(size=(len(masks), 40, best.shape[1]))
-        weights = np.exp(tried[..., 1:].clip(-30, 30)).reshape(len(masks), 40, tasks, CPUS) * masks[:, None]
+        weights = np.exp(tried[..., 1 : 1 + parts].clip(-30, 30)).reshape(len(masks), 40, tasks, CPUS) * masks[:, None]
         shares = (weights / weights.sum(-1, keepdims=True)).reshape(-1, tasks, CPUS)
-        costs = literal_cost(drop, given, shares, np.exp(tried[..., 0].clip(-16, 4)).ravel()).reshape(len(masks), -1)
+        speeds = np.exp(tried[..., -parts:].clip(-30, 5)).reshape(shares.shape) * (shares > 0)
+        speeds /= speeds.sum(1, keepdims=True).clip(min=1)
+        nats = np.exp(tried[..., 0].clip(-16, 4)).ravel()
+        costs = literal_cost(drop, given, shares, nats, speeds).reshape(len(masks), -1)
         is_better = costs.min(1) < least
         best[is_better] = tried[np.arange(len(masks)), costs.argmin(1)][is_better]
         least = np.minimum(least, costs.min(1))
@@ -95,31 +116,45 @@ def solved(drop, asked):
     """To a part in 10,000 of its own cost."""
     shop, asked["tolerance_j"] = Workshop(drop), TOLERANCE * drop.devices[0].alone_j
     for _ in range(3):
-        answers, shares = shop.answers(asked)
+        answers, shares, speeds = shop.answers(asked)
         cost = min(answers[0].cost, drop.devices[0].alone_j)
         asked["tolerance_j"], asked["enough_j"] = TOLERANCE * cost, 2 * cost
-    return answers[0], shares[:, : len(drop.tasks)]
+    return answers[0], shares[:, : len(drop.tasks)], speeds[:, : len(drop.tasks)]
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_the_bound_meets_a_real_plan_and_brute_force_finds_none_below_it(seed):
     drop, asked = question(seed, most_tasks=2 if seed < 45 else 3)
-    answer, shares = solved(drop, asked)
+    answer, shares, _ = solved(drop, asked)
     found = brute_force(drop, asked[0], np.random.default_rng(seed))
     assert literal_cost(drop, asked[0], shares, np.array([answer.nats]))[0] == pytest.approx(answer.cost, rel=1e-6)
     assert answer.bound <= min(found, answer.cost)
     assert answer.bound >= min(found, answer.cost) * (1 - 3 * TOLERANCE)
 
 
+@pytest.mark.parametrize("seed", range(200, 248))
+@pytest.mark.slow
+def test_the_same_with_allocated_cpus_and_fixed_power(seed):
+    words = itertools.product(["allocated", "proportional"], ["allocated", "proportional"], ["fixed", "controlled"])
+    options = dict(zip(("server_cpu", "device_cpu", "power"), list(words)[seed % 7], strict=True))
+    drop, asked = question(seed, most_tasks=2, **options)
+    answer, shares, speeds = solved(drop, asked)
+    found = brute_force(drop, asked[0], np.random.default_rng(seed))
+    planned = literal_cost(drop, asked[0], shares, np.array([answer.nats]), speeds)[0]
+    assert planned == pytest.approx(answer.cost, rel=1e-6) and (speeds.sum(1) <= 1 + 1e-12).all()
+    least, nothing = min(found, answer.cost), 1e-20 * drop.devices[0].alone_j  # where time is free, no plan reaches 0
+    assert least * (1 - 3 * TOLERANCE) - nothing <= answer.bound <= least
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_the_plans_with_a_part_and_those_without_it_are_all_plans(seed):
     drop, asked = question(100 + seed, most_tasks=3)
-    whole, _ = solved(drop, asked.copy())
+    whole, _, _ = solved(drop, asked.copy())
     asked["tolerance_j"], asked["enough_j"] = TOLERANCE * whole.cost, 2 * whole.cost
     for part in range(CPUS * len(drop.tasks)):
         both = asked[np.zeros(2, int)]
         both["present"][0] = both["absent"][1] = 1 << part
-        answers, _ = Workshop(drop).answers(both)
+        answers, _, _ = Workshop(drop).answers(both)
         assert answers["bound"].min() == pytest.approx(whole.cost, rel=3 * TOLERANCE)
         assert not answers[1].parts >> part & 1
 

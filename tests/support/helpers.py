@@ -26,6 +26,7 @@ DATA = ROOT / "tests" / "data"
 VECTORS = sorted((DATA / "vectors").glob("*.json"))
 RADIOS = sorted((DATA / "radios").glob("*.json"))
 OBJECTIVES = sorted((DATA / "objectives").glob("*.json"))
+ALLOCATED = sorted((DATA / "allocated").glob("*.json"))
 CPU = torch.device("cpu")
 SHORT = {"population": 8, "ga_iterations": 4, "pso_iterations": 4}
 SMALL = [
@@ -72,9 +73,10 @@ def extreme(seed, devices, small_cells, tasks):
 
 
 def with_radio(scenario, radio, seed=0):
-    """`radio` is paper, noma, or antennas: a number of its own at each station."""
+    """`radio` is paper, noma, dedicated, or antennas: a number of its own at each station."""
     chosen = torch.randint(5, scenario.station_cpu_hz.shape, generator=torch.Generator().manual_seed(seed))
     changes = {"noma": {"access": "noma"}, "antennas": {"antennas": torch.tensor([1, 3, 4, 8, 64])[chosen]}}
+    changes["dedicated"] = {"access": "dedicated"}
     return dataclasses.replace(scenario, **changes.get(radio, {}))
 
 

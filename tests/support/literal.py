@@ -11,6 +11,8 @@ def uplink_rate(s, d, i, band):
     j = d["station"][i]
     gain, heads = [row[j] for row in s["gain"]], d["station"].count(j)
     received = d["power_w"][i] * gain[i]
+    if s.get("access") == "dedicated":
+        return s["bandwidth_hz"] / len(gain) * math.log1p(received / s["noise_w"]) / math.log(2)
     if s.get("access") == "noma":
         order = sorted((m for m, own in enumerate(d["station"]) if own == j), key=lambda m: (-gain[m], m))
         interference = sum(d["power_w"][m] * gain[m] for m in order[order.index(i) + 1 :])
@@ -30,8 +32,12 @@ def evaluate(s, d):
     def at_small_cell(i, k):
         return 0 if station[i] == 0 else (d["offloaded_bits"][i][k] - d["forwarded_bits"][i][k]) * c[i][k]
 
-    def computing_time(cycles, all_cycles, cpu_hz):
-        return cycles / (cycles / all_cycles * cpu_hz) if cycles else 0
+    def speed(name, i, k, cycles, all_cycles, cpu_hz):
+        is_given = name in d and s.get("device_cpu" if name == "local_hz" else "server_cpu") == "allocated"
+        return d[name][i][k] if is_given else cycles / all_cycles * cpu_hz
+
+    def computing_time(name, i, k, cycles, all_cycles, cpu_hz):
+        return cycles / speed(name, i, k, cycles, all_cycles, cpu_hz) if cycles else 0
 
     macro_load = sum(at_macro(i, k) for i in range(devices) for k in tasks)
     local_j, station_j, latencies = 0, 0, []
@@ -42,12 +48,14 @@ def evaluate(s, d):
         latencies.append(0)
         for k in tasks:
             if local[k]:
-                local_j += s["switched_capacitance"] * local[k] * (local[k] / sum(local) * s["device_cpu_hz"][i]) ** 2
+                hz = speed("local_hz", i, k, local[k], sum(local), s["device_cpu_hz"][i])
+                local_j += s["switched_capacitance"] * local[k] * hz**2
             upload = d["offloaded_bits"][i][k] / rate if d["offloaded_bits"][i][k] else 0
             backhaul = 0 if j == 0 else d["forwarded_bits"][i][k] / s["backhaul_bps"]
-            remote = upload + backhaul + computing_time(at_small_cell(i, k), load, s["station_cpu_hz"][j])
-            remote += computing_time(at_macro(i, k), macro_load, s["station_cpu_hz"][0])
-            latencies[i] += max(remote, computing_time(local[k], sum(local), s["device_cpu_hz"][i]))
+            remote = upload + backhaul
+            remote += computing_time("small_cell_hz", i, k, at_small_cell(i, k), load, s["station_cpu_hz"][j])
+            remote += computing_time("macro_hz", i, k, at_macro(i, k), macro_load, s["station_cpu_hz"][0])
+            latencies[i] += max(remote, computing_time("local_hz", i, k, local[k], sum(local), s["device_cpu_hz"][i]))
             station_j += d["power_w"][i] * upload + s["backhaul_power_w"] * backhaul
             station_j += at_small_cell(i, k) * s["station_joule_per_cycle"][j]
             station_j += at_macro(i, k) * s["station_joule_per_cycle"][0]

@@ -20,12 +20,14 @@ from hasgpu.model.decision import Decision
 from hasgpu.model.network import saturation
 from hasgpu.model.outcome import cost_of
 from hasgpu.model.probes import TABLE_I
-from hasgpu.model.scenario import Scenario
+from hasgpu.model.scenario import ALLOCATED, Scenario
 from hasgpu.search import baselines
+from hasgpu.search.allocation import with_best_speeds
+from hasgpu.search.bound.bands import share_range
 from hasgpu.search.bound.plain import plain_bounds
 from hasgpu.search.bound.quick import quick_bound
 from hasgpu.search.bound.quick.tuning import LISTING
-from hasgpu.search.bound.tuning import CERTIFIED_GAP, LIMITS, LONE_GAP, MOST_WORK
+from hasgpu.search.bound.tuning import ALLOCATED_AIM, CERTIFIED_GAP, LIMITS, LONE_GAP, MOST_WORK
 from hasgpu.search.settings import SearchSettings
 from hasgpu.settings import one_of
 
@@ -59,6 +61,11 @@ def without_a_search(scenario: Scenario) -> list[float]:
     return [_reported(float(of_a_drop.sum())) for of_a_drop in plain_bounds(scenario)]
 
 
+def _allocates(scenario: Scenario) -> bool:
+    """The quick bound does not hold then, and the start is that of another problem."""
+    return ALLOCATED in (scenario.server_cpu, scenario.device_cpu)
+
+
 class Proof:
     """Of a batch of one drop, on the host. Its decision only gets cheaper, and its bound only rises."""
 
@@ -73,8 +80,7 @@ class Proof:
         """`cost` is the start's."""
         self.scenario, self.decision, self.cost, self.settings, self._tell = scenario, start, cost, settings, tell
         self._bound, self._deadline, self._share_done = float(plain_bounds(scenario).sum()), math.inf, 0.0
-        pinned = settings.macro_band_share
-        self._shares = (0.0 if scenario.small_cells else 1.0, 1.0) if pinned is None else (pinned, pinned)
+        self._shares = share_range(scenario, settings.macro_band_share)
 
     @property
     def bound(self) -> float:
@@ -95,13 +101,16 @@ class Proof:
             return self._is_late((1 + search.share_done) / 2, search.best.cost, search.bound)
 
         scenario, settings, drop = self.scenario, self.settings, lay_out(self.scenario)
-        search = Search(drop, drafts.draft_of(scenario, drop, self.decision), self._shares, self._bound, gap, is_late)
-        search.run(MOST_WORK[effort])
+        start = drafts.draft_of(scenario, drop, self.decision, self._shares)
+        aim = max(gap * ALLOCATED_AIM, min(gap, _LEAST_GAP)) if _allocates(scenario) else gap
+        search = Search(drop, start, self._shares, self._bound, aim, is_late)
+        search.run(MOST_WORK[effort], gap)
         found = lifted(
             scenario, drafts.decision_of(scenario, search.best), settings.theta, settings.allows_zeros(scenario)
         )
         if settings.macro_band_share is None:
             found = found._pinned(max(float(found.macro_band_share), settings.theta))
+        found = with_best_speeds(scenario, found._pinned(settings.macro_band_share))
         if (cost := float(cost_of(scenario, found))) < self.cost:
             self.decision, self.cost = found, cost
         self._bound = search.bound
@@ -125,7 +134,8 @@ class Proof:
         def watch(share_done: float, bound: float) -> bool:
             return self._is_late(share_done / 2, self.cost, bound) or compiling.clock() > halfway
 
-        if self._bound < self.cost * (1 - _LEAST_GAP) and not self._is_late(0, self.cost, 0):
+        is_loose = self._bound < self.cost * (1 - _LEAST_GAP) and not self._is_late(0, self.cost, 0)
+        if is_loose and not _allocates(self.scenario):
             quick = quick_bound(self.scenario, self._shares, quick_effort, self.cost * (1 - gap), watch)
             self._bound = max(self._bound, quick)
         if is_open() and has_a_successor:
@@ -159,4 +169,5 @@ def load(access: str) -> None:
 def load_the_quick_bound(scenario: Scenario) -> None:
     """For a batch of one like this."""
     with np.errstate(all="ignore"):
-        quick_bound(scenario, (1.0, 1.0), "normal", 0.0, lambda *_: True)
+        if not _allocates(scenario):
+            quick_bound(scenario, (1.0, 1.0), "normal", 0.0, lambda *_: True)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 MOST_WORK = {"normal": 12e6, "high": 120e6}  # for one drop, by effort
 CERTIFIED_GAP = 1e-4  # that a certificate asks for
+ALLOCATED_AIM = 0.1  # of the gap that is asked for: with allocated CPUs the decision is the search's own to find
 LONE_GAP = 1e-5  # likewise a drop of one device, where next to nothing is left to the tree
 
 

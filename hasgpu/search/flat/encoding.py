@@ -1,18 +1,17 @@
-"""From a point of the unit cube to a decision that passes C2-C8."""
+"""From a point of the unit cube to a decision that passes C2-C10."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, positions, stored, take, within
-from hasgpu.model import radio
-from hasgpu.model.constraints import exact_bounds
-from hasgpu.model.decision import Decision
-from hasgpu.model.network import Genes, Network, to_decision, to_network
+from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, map_leaves, positions, stored, take, within
+from hasgpu.model.constraints import exact_bounds, within_capacity
+from hasgpu.model.decision import VARIABLES, Decision, added_variables
+from hasgpu.model.decoding import decoded
+from hasgpu.model.network import NONE_ADDED, Genes, Network, to_decision, to_network
 from hasgpu.model.scenario import Scenario
-from hasgpu.model.whole_tasks import as_scored
 from hasgpu.search.settings import SearchSettings
 
 
@@ -24,6 +23,7 @@ class Point(NamedTuple):
     offloaded: Tensor  # of the task
     forwarded: Tensor  # of what is offloaded
     band: Tensor  # lambda; it is not part of x where lambda is pinned
+    added: Any = NONE_ADDED  # AddedVariables
 
 
 class Space(NamedTuple):
@@ -39,12 +39,16 @@ class Space(NamedTuple):
     most_band_share: Tensor
 
 
-def for_each_part(function: Callable[..., Tensor], *points: Point) -> Point:
-    return Point(*map(function, *points))
+def _shapes(scenario: Scenario, settings: SearchSettings) -> dict[str, tuple[int, ...]]:
+    """The devices and tasks of each variable that x has, in their order."""
+    sizes, names = (scenario.devices, scenario.tasks), [*Decision.SPECS, *added_variables(scenario)]
+    if settings.macro_band_share is not None:
+        names.remove("macro_band_share")
+    return {name: (*sizes[: len(VARIABLES[name].spec.axes)], 1, 1)[:2] for name in names}
 
 
-def dimension(devices: int, tasks: int, settings: SearchSettings) -> int:
-    return 2 * devices * (1 + tasks) + (1 if settings.macro_band_share is None else 0)
+def dimension(scenario: Scenario, settings: SearchSettings) -> int:
+    return sum(map(math.prod, _shapes(scenario, settings).values()))
 
 
 def choices(small_cells: int, settings: SearchSettings) -> int:
@@ -60,15 +64,17 @@ def _candidates(scenario: Scenario, settings: SearchSettings) -> Tensor:
     return torch.cat([stations[..., :1], by_gain[..., : settings.strongest]], -1)
 
 
-def _places(scenario: Scenario) -> Point:
-    devices, tasks = scenario.devices, scenario.tasks
-    sizes = [devices, devices, devices * tasks, devices * tasks, 1]
+def _places(scenario: Scenario, settings: SearchSettings) -> Point:
+    """A pinned lambda has the place just after x."""
+    shapes = _shapes(scenario, settings)
+    shapes.setdefault("macro_band_share", (1, 1))
+    sizes = list(map(math.prod, shapes.values()))
     parts = torch.arange(sum(sizes), dtype=torch.int32, device=scenario.gain.device).split(sizes)
-
-    def lay(part: Tensor, rows: int) -> Tensor:
-        return part.view(1, rows, -1, 1).transpose(1, 2).contiguous()
-
-    return Point(*map(lay, parts, [devices, devices, devices, devices, 1]))
+    places = {
+        name: part.view(1, *shape, 1).transpose(1, 2).contiguous()
+        for (name, shape), part in zip(shapes.items(), parts, strict=True)
+    }
+    return Point(*[places.pop(name) for name in Decision.SPECS])._replace(added=NONE_ADDED._replace(**places))
 
 
 def make_space(scenario: Scenario, settings: SearchSettings, dtype: torch.dtype) -> Space:
@@ -79,7 +85,7 @@ def make_space(scenario: Scenario, settings: SearchSettings, dtype: torch.dtype)
 
     return Space(
         network=network,
-        places=_places(scenario),
+        places=_places(scenario, settings),
         candidates=_candidates(scenario, settings).reshape(len(scenario), 1, -1, 1).to(dtype),
         choices=same(choices(scenario.small_cells, settings)),
         theta=same(settings.theta),
@@ -96,7 +102,7 @@ def point_of(space: Space, x: Tensor) -> Point:
         value = take(x, IOT_DEVICE, place)
         return torch.where(value > 0, at_most(value, 1), 0)  # so that not even a NaN indexes a station
 
-    return for_each_part(clipped, space.places)
+    return map_leaves(clipped, space.places)
 
 
 def candidate(space: Space, choice: Tensor) -> Tensor:
@@ -119,8 +125,9 @@ def genes_at(space: Space, station: Tensor, point: Point) -> Genes:
         offloaded_bits=offloaded_bits,
         forwarded_bits=part_of(offloaded_bits, point.forwarded),
         macro_band_share=within(point.band, space.least_band_share, space.most_band_share),
+        added=point.added,
     )
-    return radio.without_blocked_bits(network, as_scored(network, genes))
+    return decoded(network, genes)
 
 
 def genes_of(space: Space, point: Point) -> Genes:
@@ -133,4 +140,4 @@ def decision_of(scenario: Scenario, settings: SearchSettings, genes: Genes) -> D
     decision = to_decision(genes)
     if genes.power_w.dtype == torch.float32:
         decision = exact_bounds(scenario, decision, settings.theta)
-    return decision._pinned(settings.macro_band_share)
+    return within_capacity(scenario, decision)._pinned(settings.macro_band_share)

@@ -58,7 +58,8 @@ class Problem:
     """One drop's cost, as a function of a vector whose variables lie in [0, 1]. Others are clipped to that.
 
     In order, x has each device's station, each device's power over its maximum, each task's offloaded share, each
-    task's forwarded share of that, and lambda unless it is pinned. `search` are search keys, such as encoding="index".
+    task's forwarded share of that, lambda unless it is pinned, and the genes of any speeds that are variables.
+    `search` are search keys, such as encoding="index".
     """
 
     budget: int | None = None  # the evaluations that a black-box solver may make
@@ -79,8 +80,8 @@ class Problem:
     def _prepare(self) -> None:
         """What is not pickled."""
         self._space = encoding.make_space(self._scenario, self._settings, torch.float64)
-        self._dimension = encoding.dimension(self._scenario.devices, self._scenario.tasks, self._settings)
-        length = int(self._space.places.band) + 1
+        self._dimension = encoding.dimension(self._scenario, self._settings)
+        length = max(self._dimension, int(self._space.places.band) + 1)
         x = torch.zeros(max(_VALUES_AT_ONCE // length, 2), 1, length, 1, dtype=torch.float64, device=CPU)
         self._compute, costs = make_engine(CPU, self._compiled).in_place(cost, self._space, x)
         self._points, self._costs = x.numpy()[:, 0, : self._dimension, 0], costs.numpy()[:, 0, 0, 0]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL, mean, neighbours, stored
+from hasgpu.backend.layout import INDIVIDUAL, map_leaves, mean, neighbours, stored
 from hasgpu.model.network import Genes
 from hasgpu.search.has import operators
 from hasgpu.search.has.problem import Problem, choose, diversity, evaluate, pick
@@ -101,17 +101,17 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
 
     genes, fitness = operators.select(selecting, state.genes, state.fitness, rules.tournament_size)
     genes, fitness = operators.keep_best(genes, fitness, state.best, state.best_fitness)
-    genes = Genes(*map(stored, genes))
+    genes = map_leaves(stored, genes)
     spread = diversity(genes, problem.diagonal)
     if rules.guided_mutation:
         genes = operators.mutate(guiding, genes, guided_probability(spread, rules), problem, rules.mutate_each_gene)
-        genes = Genes(*map(stored, genes))
+        genes = map_leaves(stored, genes)
         fitness = evaluate(problem, genes)
     genes = operators.cross(crossing, genes, stored(crossover_probability(fitness, rules)))
     genes = operators.mutate(
         mutating, genes, stored(mutation_probability(fitness, rules)), problem, rules.mutate_each_gene
     )
-    genes = Genes(*map(stored, genes))
+    genes = map_leaves(stored, genes)
     fitness = evaluate(problem, genes)
 
     fittest, top = _fittest(genes, fitness)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.engine import Engine
-from hasgpu.model.constraints import exact_bounds
+from hasgpu.model.constraints import exact_bounds, within_capacity
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import to_decision
 from hasgpu.model.scenario import Scenario
@@ -47,7 +47,7 @@ def has(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine)
     history = torch.cat([part for part in (start[..., 0], coarse, fine) if part is not None], -1)
     best, history = engine.fetch((swarm.global_best(particles), history))
     decision = exact_bounds(scenario, to_decision(decoded(on_the_host, best)), settings.theta)
-    return decision._pinned(settings.macro_band_share), history
+    return within_capacity(scenario, decision)._pinned(settings.macro_band_share), history
 
 
 def hgp(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine) -> tuple[Decision, Tensor]:

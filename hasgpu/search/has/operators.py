@@ -1,5 +1,8 @@
 """The genetic operators: eq. 18 and 21-25, selection and crossover. Each keeps C2-C7."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -15,13 +18,20 @@ def draws(key: Key, count: int, individuals: Tensor) -> Tensor:
     return stored(streams.uniform(key, torch.arange(count, device=individuals.device).view(1, -1, 1, 1), individuals))
 
 
+def _for_further(function: Callable[..., Tensor], key: Key, genes: Genes, *others: Genes) -> Any:
+    """Of each further chromosome. It gets a key of its own, so that the paper's five keep their random numbers."""
+    each = enumerate(zip(genes.added, *(other.added for other in others), strict=True))
+    return genes.added._make(None if own[0] is None else function(streams.fold(key, n), *own) for n, own in each)
+
+
 def initialise(key: Key, problem: Problem, individuals: Tensor) -> Genes:
     """Eq. 18, for the individuals with these numbers."""
     high, power = problem.high, problem.high.power_w
     shapes = (power, power, high.offloaded_bits, high.forwarded_bits, high.macro_band_share)
     b, q, g, h, v = (streams.uniform(key, gene_numbers(like) * 16 + n, individuals) for n, like in enumerate(shapes))
     offloaded = g * high.offloaded_bits
-    return clip(Genes((b * (high.station + 1)).floor(), q * power, offloaded, h * offloaded, v), problem)
+    added = _for_further(lambda own, top: streams.uniform(own, gene_numbers(top), individuals), key, high)
+    return clip(Genes((b * (high.station + 1)).floor(), q * power, offloaded, h * offloaded, v, added), problem)
 
 
 def select(key: Key, genes: Genes, fitness: Tensor, size: int) -> tuple[Genes, Tensor]:
@@ -49,15 +59,24 @@ def cross(key: Key, genes: Genes, probability: Tensor) -> Genes:
     vectors. Tournaments fill each place independently, so the order of places means nothing.
     """
     place = positions(probability, INDIVIDUAL)
-    chance, first, second = draws(key, 9, torch.minimum(place, neighbours(place))).split([1, 4, 4], TASK)
-    second = stored(torch.where(chance < probability, second, first))
-    crossed = []
-    for chromosome, cut in zip(genes, (0, 1, 2, 2, 3), strict=True):
+    pair = torch.minimum(place, neighbours(place))
+    chance, firsts, seconds = draws(key, 9, pair).split([1, 4, 4], TASK)
+
+    def crossed(chromosome: Tensor, first: Tensor, second: Tensor) -> Tensor:
         # A cut falls before, between or after the genes, each with the same chance.
+        second = stored(torch.where(chance < probability, second, first))
         along = (gene_numbers(chromosome) + 1).float() / (chromosome.shape[TASK] * chromosome.shape[IOT_DEVICE] + 1)
-        between = (along <= first[:, cut : cut + 1]) ^ (along <= second[:, cut : cut + 1])
-        crossed.append(torch.where(between, neighbours(chromosome), chromosome))
-    return Genes(*crossed)
+        return torch.where((along <= first) ^ (along <= second), neighbours(chromosome), chromosome)
+
+    b, q, g, v = zip(firsts.split(1, TASK), seconds.split(1, TASK), strict=True)
+    return Genes(
+        crossed(genes.station, *b),
+        crossed(genes.power_w, *q),
+        crossed(genes.offloaded_bits, *g),
+        crossed(genes.forwarded_bits, *g),
+        crossed(genes.macro_band_share, *v),
+        _for_further(lambda own, chromosome: crossed(chromosome, *draws(own, 2, pair).split(1, TASK)), key, genes),
+    )
 
 
 def mutate(key: Key, genes: Genes, probability: Tensor, problem: Problem, each_gene: bool) -> Genes:
@@ -77,6 +96,14 @@ def mutate(key: Key, genes: Genes, probability: Tensor, problem: Problem, each_g
             up, keep = weights(*streams.uniform_pair(key, gene_numbers(genes[number]) * 16 + 11 + number, individuals))
         return up * top + keep * genes[number]
 
+    def move_further(own: Key, chromosome: Tensor, top: Tensor) -> Tensor:
+        if each_gene:
+            up, keep = weights(*streams.uniform_pair(own, gene_numbers(chromosome), individuals))
+        else:
+            up, keep = map(stored, weights(*draws(own, 2, individuals).split(1, TASK)))
+        return up * top + keep * chromosome
+
     high = problem.high
+    added = _for_further(move_further, key, genes, high)
     station, power, offloaded = move(0, high.station).round(), move(1, high.power_w), move(2, high.offloaded_bits)
-    return clip(Genes(station, power, offloaded, move(3, offloaded), move(4, high.macro_band_share)), problem)
+    return clip(Genes(station, power, offloaded, move(3, offloaded), move(4, high.macro_band_share), added), problem)

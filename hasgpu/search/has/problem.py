@@ -10,6 +10,7 @@ from hasgpu.backend.layout import (
     IOT_DEVICE,
     TASK,
     at_most,
+    map_leaves,
     mean,
     over_tasks,
     positions,
@@ -17,11 +18,10 @@ from hasgpu.backend.layout import (
     total,
     within,
 )
-from hasgpu.model import radio
+from hasgpu.model import decoding
 from hasgpu.model.fitness import fitness
-from hasgpu.model.network import Genes, Network, to_network
+from hasgpu.model.network import Genes, Network, chromosomes, for_each_gene, to_network
 from hasgpu.model.scenario import Scenario
-from hasgpu.model.whole_tasks import as_scored
 from hasgpu.search.settings import SearchSettings
 
 
@@ -46,18 +46,18 @@ def make_problem(scenario: Scenario, settings: SearchSettings) -> Problem:
 
     theta, pinned = same(settings.theta), settings.macro_band_share
     bits = network.task_bits
-    low = Genes(same(0), theta, theta, theta, theta if pinned is None else same(pinned))
-    high = Genes(same(scenario.small_cells), network.max_power_w, bits, bits, same(1 if pinned is None else pinned))
-    power, offloaded = (total(total(top.double().square(), TASK), IOT_DEVICE).sqrt().float() for top in high[1:3])
-    diagonal = Genes(same(scenario.small_cells * scenario.devices**0.5), power, offloaded, offloaded, same(1))
-    diagonal = Genes(*(torch.where(length > 0, length, 1) for length in diagonal))  # no small cells, or no tasks
+    least_share, most_share = (theta, same(1)) if pinned is None else (same(pinned), same(pinned))
+    ones = for_each_gene(network, 1)
+    low = Genes(same(0), theta, theta, theta, least_share, map_leaves(lambda _: same(0), ones))
+    high = Genes(same(scenario.small_cells), network.max_power_w, bits, bits, most_share, ones)
+    diagonal = map_leaves(lambda top: total(total(top.double().square(), TASK), IOT_DEVICE).sqrt().float(), high)
+    diagonal = diagonal._replace(station=same(scenario.small_cells * scenario.devices**0.5), macro_band_share=same(1))
+    diagonal = map_leaves(lambda length: torch.where(length > 0, length, 1), diagonal)  # no small cells, or no tasks
     return Problem(network, low, high, diagonal, bool(with_blocked_links(scenario, settings).any()))
 
 
 def decoded(problem: Problem, genes: Genes) -> Genes:
-    """The decisions that the genes stand for. In the paper's networks they are the genes themselves."""
-    genes = as_scored(problem.network, genes)
-    return radio.without_blocked_bits(problem.network, genes) if problem.has_blocked_links else genes
+    return decoding.decoded(problem.network, genes, problem.has_blocked_links)
 
 
 def evaluate(problem: Problem, genes: Genes) -> Tensor:
@@ -66,16 +66,16 @@ def evaluate(problem: Problem, genes: Genes) -> Tensor:
 
 def clip(genes: Genes, problem: Problem) -> Genes:
     """Into the box of eq. 16, then h down to g."""
-    boxed = Genes(*[within(x, low, high) for x, low, high in zip(genes, problem.low, problem.high, strict=True)])
+    boxed = map_leaves(within, genes, problem.low, problem.high)
     return boxed._replace(forwarded_bits=at_most(boxed.forwarded_bits, boxed.offloaded_bits))
 
 
 def choose(condition: Tensor, first: Genes, second: Genes) -> Genes:
-    return Genes(*[torch.where(condition, a, b) for a, b in zip(first, second, strict=True)])
+    return map_leaves(lambda one, other: torch.where(condition, one, other), first, second)
 
 
 def pick(genes: Genes, individual: Tensor) -> Genes:
-    return Genes(*[take(chromosome, INDIVIDUAL, individual) for chromosome in genes])
+    return map_leaves(lambda chromosome: take(chromosome, INDIVIDUAL, individual), genes)
 
 
 def gene_numbers(chromosome: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def gene_numbers(chromosome: Tensor) -> Tensor:
 def diversity(genes: Genes, diagonal: Genes) -> Tensor:
     """Eq. 26 and 27: the mean distance from the population's centre, as a share of the box's diagonal."""
     distances = []
-    for chromosome, length in zip(genes, diagonal, strict=True):
+    for chromosome, length in zip(chromosomes(genes), chromosomes(diagonal), strict=True):
         # The floor keeps the squares of genes near theta from being denormal, which is slow.
         offset = (chromosome - mean(chromosome, INDIVIDUAL)).abs() + 1e-18
         distances.append(total(over_tasks(offset * offset), IOT_DEVICE).sqrt() / length)

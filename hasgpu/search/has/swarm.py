@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL, mean, positions, stored
-from hasgpu.model.network import Genes
+from hasgpu.backend.layout import INDIVIDUAL, leaves_of, map_leaves, mean, positions, stored
+from hasgpu.model.decision import VARIABLES
+from hasgpu.model.network import Genes, with_chromosomes
+from hasgpu.model.parameters import BY_DEVICE, BY_TASK, FOR_THE_NETWORK
 from hasgpu.search.has.problem import Problem, choose, clip, evaluate, gene_numbers, pick
 from hasgpu.search.history import metrics
 
@@ -71,21 +73,25 @@ def fly(key: streams.Key, state: State, leader: Genes, searching: Tensor, consta
         streams.uniform_pair(key, gene_numbers(state.position[number]) * 8 + number, individuals)
         for number in (0, 2, 4)
     )
+    by_axes = {BY_DEVICE: eta, BY_TASK: mu, FOR_THE_NETWORK: gamma}  # further chromosomes share them likewise
+    draws = [by_axes[variable.spec.axes] for variable in VARIABLES.values()]
     moved, velocities = [], []
-    for number, (own, social) in enumerate((eta, eta, mu, mu, gamma)):
-        here, speed, best = state.position[number], state.velocity[number], leader[number]
+    trees = state.position, state.velocity, state.personal, leader, problem.high
+    for (own, social), here, speed, personal, best, top in zip(draws, *map(leaves_of, trees), strict=True):
+        if here is None:
+            continue
         ordinary = (
             state.inertia * speed
-            + rules.self_learning * own * (state.personal[number] - here)
+            + rules.self_learning * own * (personal - here)
             + rules.social_learning * social * (best - here)
         )
         # The best particle has no use for its ordinary draws, so one of them is its delta.
-        probe = rules.best_momentum * speed + state.beta * problem.high[number] * (1 - 2 * own)
+        probe = rules.best_momentum * speed + state.beta * top * (1 - 2 * own)
         velocity = torch.where(searching, best - here + probe, ordinary)
         moved.append(torch.where(searching, best + probe, here + ordinary))
         velocities.append(torch.where(velocity.abs() < 1e-30, 0, velocity))  # denormals are slow
-    position = Genes(moved[0].round(), *moved[1:])
-    return clip(position, problem), Genes(*velocities)
+    position = with_chromosomes(leader, [moved[0].round(), *moved[1:]])
+    return clip(position, problem), with_chromosomes(leader, velocities)
 
 
 def init(genes: Genes, fitness: Tensor, rules: Rules) -> State:
@@ -93,7 +99,7 @@ def init(genes: Genes, fitness: Tensor, rules: Rules) -> State:
     zero = torch.zeros_like(fitness[..., :1])
     return State(
         position=genes,
-        velocity=Genes(*map(torch.zeros_like, genes)),
+        velocity=map_leaves(torch.zeros_like, genes),
         personal=genes,
         personal_fitness=fitness,
         inertia=rules.inertia_max.expand_as(fitness),
@@ -114,10 +120,10 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
     is_best = positions(state.inertia, INDIVIDUAL) == holder
     state = state._replace(inertia=stored(next_inertia(state.inertia, is_best, iteration, rules)))
 
-    leader = Genes(*map(stored, pick(state.personal, holder)))
+    leader = map_leaves(stored, pick(state.personal, holder))
     searching = stored(is_best & rules.best_particle_search)
     position, velocity = fly(streams.fold(constants.key, iteration), state, leader, searching, constants)
-    position = Genes(*map(stored, position))
+    position = map_leaves(stored, position)
     fitness = evaluate(problem, position)
 
     personal = choose(fitness > state.personal_fitness, position, state.personal)

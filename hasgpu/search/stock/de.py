@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL, stored
-from hasgpu.search.flat.encoding import for_each_part
+from hasgpu.backend.layout import INDIVIDUAL, map_leaves, stored
 from hasgpu.search.rules import rules_from
 from hasgpu.search.stock import population
 from hasgpu.search.stock.population import Constants, Generation, Method, choose, pick
@@ -55,7 +54,7 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
         is_crossed = (chance < rules.de_crossover) | (place == surely_crossed)
         return torch.where(is_crossed, base + rules.de_weight * (plus - minus), x)
 
-    points = for_each_part(trial, task.space.places, targets.points, r1, r2, r3)
+    points = map_leaves(trial, task.space.places, targets.points, r1, r2, r3)
     trials, row = population.next_generation(points, targets, task)
     survivors = choose(trials.fitness >= targets.fitness, trials.points, targets.points)
     return State(trials._replace(points=survivors, fitness=torch.maximum(trials.fitness, targets.fitness))), row

@@ -2,7 +2,8 @@
 
 A device sends at full power, to one of the encoding's stations. Each task stays local, is computed at that station, or
 is forwarded. In its first turn a device chooses one route for all its tasks, and in its next turns that of each task
-alone. Devices that have had no turn are not yet in the network.
+alone. Devices that have had no turn are not yet in the network. Where CPUs are allocated, it chooses by eq. 6, 9 and
+10, and then takes the best speeds for its choices.
 
 Constants: this is done for lambda = 0.01, 0.05, 0.15, 0.3 and 0.6, and the best result counts.
 """
@@ -14,11 +15,12 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, positions, stored, take
+from hasgpu.backend.layout import INDIVIDUAL, IOT_DEVICE, TASK, map_leaves, positions, stored, take
 from hasgpu.model.decision import Decision
 from hasgpu.model.fitness import fitness
 from hasgpu.model.network import Genes, to_network
 from hasgpu.model.scenario import Scenario
+from hasgpu.search.allocation import with_best_speeds
 from hasgpu.search.flat import encoding
 from hasgpu.search.flat.encoding import Point, Space
 from hasgpu.search.history import metrics
@@ -118,5 +120,6 @@ def greedy(scenario: Scenario, settings: SearchSettings, seed: int, engine: Engi
     state, by_share = engine.fetch((state, engine.call(_fitness, state, constants).view(drops, 1, 1, -1)))
     best_fitness, best = by_share.max(INDIVIDUAL, keepdim=True)
     chosen = torch.arange(drops, device=best.device) * len(plan.shares) + best.flatten()
-    genes = Genes(*(values[chosen] for values in _genes(state.station, state.route, on_the_host)))
-    return encoding.decision_of(scenario, settings, genes), metrics(best_fitness, by_share)[..., 0]
+    genes = map_leaves(lambda values: values[chosen], _genes(state.station, state.route, on_the_host))
+    decision = with_best_speeds(scenario, encoding.decision_of(scenario, settings, genes))
+    return decision, metrics(best_fitness, by_share)[..., 0]

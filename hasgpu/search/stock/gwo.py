@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL
-from hasgpu.search.flat.encoding import Point, for_each_part
+from hasgpu.backend.layout import INDIVIDUAL, map_leaves
+from hasgpu.search.flat.encoding import Point
 from hasgpu.search.rules import rules_from
 from hasgpu.search.stock import population
 from hasgpu.search.stock.population import Constants, Generation, Method, choose, pick
@@ -78,7 +78,7 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
             steps.append(leader - (2 * a * r1 - a) * (r2 * (2 * leader) - x).abs())
         return (steps[0] + steps[1] + steps[2]) * (1 / 3)
 
-    points = for_each_part(moved, task.space.places, last.points, *(leader.point for leader in state.leaders))
+    points = map_leaves(moved, task.space.places, last.points, *(leader.point for leader in state.leaders))
     generation, row = population.next_generation(points, last, task)
     return State(generation, new_leaders(state.leaders, generation, task.individual)), row
 

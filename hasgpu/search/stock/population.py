@@ -13,12 +13,12 @@ from torch import Tensor
 
 from hasgpu.backend import streams
 from hasgpu.backend.engine import Engine
-from hasgpu.backend.layout import INDIVIDUAL, at_least, stored, take, within
+from hasgpu.backend.layout import INDIVIDUAL, at_least, map_leaves, stored, take, within
 from hasgpu.model import fitness as model
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.flat import encoding
-from hasgpu.search.flat.encoding import Point, Space, for_each_part
+from hasgpu.search.flat.encoding import Point, Space
 from hasgpu.search.history import metrics
 from hasgpu.search.settings import SearchSettings
 
@@ -48,11 +48,11 @@ class Generation(NamedTuple):
 
 
 def pick(points: Point, individual: Tensor) -> Point:
-    return for_each_part(lambda part: take(part, INDIVIDUAL, individual), points)
+    return map_leaves(lambda part: take(part, INDIVIDUAL, individual), points)
 
 
 def choose(condition: Tensor, first: Point, second: Point) -> Point:
-    return for_each_part(lambda one, other: torch.where(condition, one, other), first, second)
+    return map_leaves(lambda one, other: torch.where(condition, one, other), first, second)
 
 
 def next_key(last: Generation, task: Task) -> streams.Key:
@@ -65,7 +65,7 @@ def progress(last: Generation, task: Task) -> Tensor:
 
 
 def uniform_points(key: streams.Key, task: Task) -> Point:
-    return for_each_part(lambda place: stored(streams.uniform(key, place, task.individual)), task.space.places)
+    return map_leaves(lambda place: stored(streams.uniform(key, place, task.individual)), task.space.places)
 
 
 def _evaluated(points: Point, number: Tensor, task: Task) -> tuple[Generation, Tensor]:
@@ -84,7 +84,7 @@ def first_generation(task: Task) -> tuple[Generation, Tensor]:
 
 def next_generation(points: Point, last: Generation, task: Task) -> tuple[Generation, Tensor]:
     """Also its METRICS."""
-    clipped = for_each_part(lambda part: stored(within(part, 0, 1)), points)
+    clipped = map_leaves(lambda part: stored(within(part, 0, 1)), points)
     new, everyone = _evaluated(clipped, last.number + 1, task)
     best = choose(new.best_fitness > last.best_fitness, new.best, last.best)
     best_fitness = torch.maximum(new.best_fitness, last.best_fitness)
@@ -116,7 +116,7 @@ class Method:
             space=encoding.make_space(scenario, settings, torch.float32),
             key=streams.make_key(seed, f"stock {self.name}", drop),
             individual=torch.arange(settings.population, device=drop.device).view(1, 1, 1, -1),
-            dimension=torch.full_like(drop, encoding.dimension(scenario.devices, scenario.tasks, settings)).float(),
+            dimension=torch.full_like(drop, encoding.dimension(scenario, settings)).float(),
             budget=torch.full_like(drop, settings.budget),
             moves=torch.full_like(drop, moves).float(),
         )

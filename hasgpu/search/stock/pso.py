@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import stored, within
-from hasgpu.search.flat.encoding import Point, for_each_part
+from hasgpu.backend.layout import map_leaves, stored, within
+from hasgpu.search.flat.encoding import Point
 from hasgpu.search.rules import rules_from
 from hasgpu.search.stock import population
 from hasgpu.search.stock.population import Constants, Generation, Method, choose
@@ -39,7 +39,7 @@ class State(NamedTuple):
 
 
 def init(first: Generation) -> State:
-    return State(first, for_each_part(torch.zeros_like, first.points), first.points, first.fitness)
+    return State(first, map_leaves(torch.zeros_like, first.points), first.points, first.fitness)
 
 
 def step(state: State, constants: Constants) -> tuple[State, Tensor]:
@@ -52,8 +52,8 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
         pull = rules.pso_cognitive * r1 * (personal - x) + rules.pso_social * r2 * (best - x)
         return stored(within(inertia * velocity + pull, -rules.pso_max_velocity, rules.pso_max_velocity))
 
-    velocity = for_each_part(accelerated, task.space.places, last.points, state.velocity, state.personal, last.best)
-    generation, row = population.next_generation(for_each_part(torch.add, last.points, velocity), last, task)
+    velocity = map_leaves(accelerated, task.space.places, last.points, state.velocity, state.personal, last.best)
+    generation, row = population.next_generation(map_leaves(torch.add, last.points, velocity), last, task)
     personal = choose(generation.fitness > state.personal_fitness, generation.points, state.personal)
     return State(generation, velocity, personal, torch.maximum(generation.fitness, state.personal_fitness)), row
 

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend import streams
-from hasgpu.backend.layout import INDIVIDUAL, stored
-from hasgpu.search.flat.encoding import for_each_part
+from hasgpu.backend.layout import INDIVIDUAL, map_leaves, stored
 from hasgpu.search.rules import rules_from
 from hasgpu.search.stock import population
 from hasgpu.search.stock.population import Constants, Generation, Method, pick
@@ -57,7 +56,7 @@ def step(state: State, constants: Constants) -> tuple[State, Tensor]:
         encircling = prey - big_a * (big_c * prey - x).abs()
         return torch.where(spirals, (best - x).abs() * spiral + best, encircling)
 
-    generation, row = population.next_generation(for_each_part(moved, last.points, last.best, others), last, task)
+    generation, row = population.next_generation(map_leaves(moved, last.points, last.best, others), last, task)
     return State(generation), row
 
 

@@ -108,6 +108,9 @@ def _of_others(all_s: Tensor, own_s: Tensor) -> Tensor:
 
 def links_of(network: Network, senders: Senders, passes: int) -> tuple[Uplink, Pace | None]:
     """When all send as fast as they want, or at top power where that is too little."""
+    if radio.has_fixed_power(network):
+        power_w = torch.where(over_tasks(senders.routes.offloaded_bits) > 0, network.max_power_w, 0)
+        return radio.uplink(network, senders.station, senders.head_count, senders.macro_band_share, power_w), None
     pace = pace_among(network, senders, PACE.passes) if weighs_latency(network) else None
     link = radio.uplink_at_rates(
         network,
@@ -132,7 +135,9 @@ def plain_seat(constants: Constants, plan: Plan) -> Seat:
     own = own_busy_times(network, seat.small_cell_s_per_cycle, routes)
     return seat._replace(
         queues=Servers(*map(_of_others, met, own)),
-        fastest_s_per_bit=at_least(seat.fastest_s_per_bit, plan.least_s_per_bit),
+        fastest_s_per_bit=at_least(
+            seat.fastest_s_per_bit, 0 if radio.has_fixed_power(network) else plan.least_s_per_bit
+        ),
         pace=pace,
     )
 

@@ -52,7 +52,7 @@ class Response(NamedTuple):
 
 def behind_seats(network: Network) -> Network:
     """Without the radio, which a seat's link has in it, so that one kernel serves every radio."""
-    return network._replace(antennas=None, decoding_rank=None, snr_per_watt=network.bandwidth_hz)
+    return network._replace(antennas=None, decoding_rank=None, sub_channel_hz=None, snr_per_watt=network.bandwidth_hz)
 
 
 def _late_second_j(network: Network) -> Tensor:
@@ -61,6 +61,8 @@ def _late_second_j(network: Network) -> Tensor:
 
 
 def top_power(network: Network, link: Uplink) -> Tensor:
+    if radio.has_fixed_power(network):
+        return network.max_power_w + torch.zeros_like(link.band_hz)
     return at_least(at_most(radio.thriftiest_power(link, _late_second_j(network)), network.max_power_w), THETA)
 
 
@@ -117,6 +119,8 @@ def respond(network: Network, seat: Seat, split: Split) -> Response:
         per_bit_s = paced_s_per_bit(network, routes, met, seat.pace, stored(per_bit_s))
     per_bit_s = stored(at_least(per_bit_s, seat.fastest_s_per_bit))
     power_w = within(radio.power_for(seat.link, per_bit_s), THETA, seat.top_power_w)
+    if radio.has_fixed_power(network):
+        per_bit_s, power_w = seat.fastest_s_per_bit, seat.top_power_w
     aiming = network._replace(deadline_s=network.deadline_s * (1 - POLISH.margin / 2))
     costs = model.costs_given(aiming, routes, met, power_w, per_bit_s, seat.small_cell_joule_per_cycle)
     multipliers = seat.small_cell_multiplier * model.cycles(network, routes.small_cell_bits)
@@ -148,6 +152,8 @@ def value_of_time(network: Network, seat: Seat, response: Response) -> tuple[Ten
     """What one more second costs each device, and the tasks in which a second more of waiting shows."""
     routes, most_j, deadline_s = response.routes, _late_second_j(network), network.deadline_s
     by_power = radio.value_of_a_second(seat.link, response.power_w)
+    if radio.has_fixed_power(network):  # no spare second saves any energy
+        by_power = torch.zeros_like(by_power)
     latency_s, slope_s, shows = latency_and_slope(network, seat, routes, routes.local_bits)
     saved_j = model.cycles(network, routes.local_bits) * seat.small_cell_joule_per_cycle
     saved_j = saved_j + response.power_w * response.per_bit_s * over_tasks(routes.local_bits)

@@ -13,7 +13,7 @@ from hasgpu import messages
 from hasgpu.errors import InputError
 from hasgpu.messages import warn
 from hasgpu.model import identity
-from hasgpu.model.decision import Decision
+from hasgpu.model.decision import VARIABLES, Decision
 from hasgpu.model.fitness import ADDED_TERMS
 from hasgpu.model.outcome import Outcome, by_device, costs_of, outcome_of
 from hasgpu.model.scenario import NOMA, WHOLE, Scenario
@@ -157,7 +157,7 @@ class StoredResults(Results):
     def _outcome(self, job: Job, content: dict[str, Tensor]) -> tuple[Scenario, Outcome]:
         """Of the job's drops, which are the first of the batch."""
         scenario = self.run.sources[job.point].draw(self.run.study.run.seed, job.start, job.stop)
-        decision = Decision(**{name: content[name][: len(scenario)] for name in Decision.SPECS})
+        decision = Decision._among(content)[: len(scenario)]
         return scenario, outcome_of(scenario, costs_of(scenario, decision))
 
     def _mean_latency(self, job: Job, content: dict[str, Tensor]) -> Tensor:
@@ -221,7 +221,7 @@ class StoredResults(Results):
         """With its stored fitness."""
         for job, content in self.run.batches.read(point, solver):
             if job.start <= drop < job.stop:
-                decisions = Decision(**{name: content[name] for name in Decision.SPECS})
+                decisions = Decision._among(content)
                 return decisions[drop - job.start], content["fitness"][drop - job.start].item()
         raise InputError(
             f"The batch with drop {drop} of {solver} is absent or damaged. Repeat the run's command to restore it."
@@ -234,8 +234,8 @@ class StoredResults(Results):
         ]
         return {
             name: torch.cat([part[name] for part in parts]).double().numpy()
-            for name in ("drop", *Decision.SPECS)
-            if parts
+            for name in ("drop", *VARIABLES)
+            if parts and all(name in part for part in parts)
         }
 
     def drop_map(self, point: int) -> DropMap:

@@ -48,6 +48,14 @@ def answer(drop: Drop, room: solver.Room, given: Conditions) -> solver.Solved:
     far.hz, far.joule_per_cycle = macro.cpu_hz, macro.joule_per_cycle + given.macro_multiplier
     far.least_busy_s, far.most_busy_s = given.macro_least_busy_s, given.macro_most_busy_s
     far.joule_per_bit, far.s_per_bit = drop.backhaul_joule_per_bit, drop.backhaul_s_per_bit
+    local.is_allocated, own.is_allocated, far.is_allocated = (
+        device.scales_its_speed,
+        drop.allocates_servers,
+        drop.allocates_servers,
+    )
+    if drop.allocates_servers:  # the multipliers are then on hertz
+        own.joule_per_cycle, own.price_j = station.joule_per_cycle, given.multiplier * own.hz
+        far.joule_per_cycle, far.price_j = macro.joule_per_cycle, given.macro_multiplier * far.hz
 
     absent = given.absent
     if given.station == 0:
@@ -63,9 +71,9 @@ def answer(drop: Drop, room: solver.Room, given: Conditions) -> solver.Solved:
 
 
 def answer_all(
-    drop: Drop, room: solver.Room, asked: Records[Conditions], answers: Records[Answer], shares: Floats
+    drop: Drop, room: solver.Room, asked: Records[Conditions], answers: Records[Answer], shares: Floats, speeds: Floats
 ) -> None:
-    """`shares` is [question, task, CPU]."""
+    """`shares` and `speeds` are [question, task, CPU]."""
     for number in range(len(asked)):
         bound, plan, pivots = answer(drop, room, asked[number])
         own = answers[number]
@@ -74,3 +82,4 @@ def answer_all(
         for task in range(shares.shape[1]):
             for cpu in range(CPUS):
                 shares[number, task, cpu] = room.shares[0, task, cpu]
+                speeds[number, task, cpu] = room.speeds[0, task, cpu]

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from hasgpu.backend.compiler.loops.scalar import inlined, loop
-from hasgpu.search.bound.device.problem import CPUS, LOCAL, MACRO, SLOWEST_NATS, STATION
+from hasgpu.search.bound.device.problem import CPUS, LOCAL, MACRO, SLOWEST_NATS, STATION, full_speed_s
 from hasgpu.search.bound.device.relaxation import (
     FORWARDED_SHARE,
     LATE,
@@ -17,6 +17,7 @@ from hasgpu.search.bound.device.relaxation import (
     has,
     of_task,
     share_of,
+    stretch_of,
 )
 from hasgpu.search.bound.device.simplex import ROUNDING, Program
 
@@ -25,7 +26,7 @@ _RANGE, _STATION_SHARE, _BUSY, _FASTEST, _SLOWEST, _LOCAL_TIME, _REMOTE_TIME, _A
 
 
 @inlined
-def _add_share(program: Program, cut: int, task: int, cpu: int, coefficient: float) -> None:
+def add_share(program: Program, cut: int, task: int, cpu: int, coefficient: float) -> None:
     if cpu == STATION:
         program.cuts[cut, of_task(task, LOCAL_SHARE)] -= coefficient
         program.cuts[cut, of_task(task, FORWARDED_SHARE)] -= coefficient
@@ -41,7 +42,7 @@ def _add_sent_share(program: Program, cut: int, task: int, coefficient: float) -
 
 
 @inlined
-def _clear(program: Program, cut: int) -> None:
+def clear(program: Program, cut: int) -> None:
     for number in range(len(program.weights) + 1):
         program.cuts[cut, number] = 0.0
 
@@ -49,6 +50,7 @@ def _clear(program: Program, cut: int) -> None:
 class _Wait(NamedTuple):
     """A linear function that is at most what a task waits for a CPU."""
 
+    busy: int  # the variable
     per_busy: float
     per_share: float
     constant: float
@@ -58,23 +60,30 @@ class _Wait(NamedTuple):
 @inlined
 def wait_of(relaxation: Relaxation, task: int, cpu: int) -> _Wait:
     """The highest one. A task waits for the whole busy time if it has a part there, and else not at all."""
-    problem, leaf, program, units = relaxation
+    problem, leaf, program, units, _ = relaxation
     busy = program.variables[cpu]
     if has(leaf.absent, task, cpu):
-        return _Wait(0.0, 0.0, 0.0, 0.0)
+        return _Wait(cpu, 0.0, 0.0, 0.0, 0.0)
+    if problem.cpus[cpu].is_allocated:
+        whole = full_speed_s(problem, task, cpu) * units.per_s
+        least = whole * share_of(program, task, cpu)
+        if cpu == LOCAL:  # it may take as long as its task
+            return _Wait(cpu, 0.0, whole, 0.0, least)
+        stretch = stretch_of(problem, task, cpu)
+        return _Wait(stretch, 1.0, whole, 0.0, least + program.variables[stretch].value)
     if has(leaf.present, task, cpu):
-        return _Wait(1.0, 0.0, 0.0, busy.value)
+        return _Wait(cpu, 1.0, 0.0, 0.0, busy.value)
     share = share_of(program, task, cpu)
     least = max(busy.low, problem.tasks[task].cycles * units.per_s / problem.cpus[cpu].hz)
     if busy.value - busy.high * (1 - share) > least * share:
-        return _Wait(1.0, busy.high, -busy.high, busy.value - busy.high * (1 - share))
-    return _Wait(0.0, least, 0.0, least * share)
+        return _Wait(cpu, 1.0, busy.high, -busy.high, busy.value - busy.high * (1 - share))
+    return _Wait(cpu, 0.0, least, 0.0, least * share)
 
 
 @inlined
 def _least_wait(relaxation: Relaxation, task: int) -> float:
     """Wherever the task goes: no part of it is sent, or one waits at a server."""
-    problem, leaf, program, units = relaxation
+    problem, leaf, program, units, _ = relaxation
     least = problem.tasks[task].cycles * units.per_s / problem.cpus[LOCAL].hz
     for cpu in (STATION, MACRO):
         if not has(leaf.absent, task, cpu):
@@ -96,7 +105,7 @@ def _worse(worst: _Violation, size: float, kind: int, subject: int) -> _Violatio
 @inlined
 def _most_violated(relaxation: Relaxation) -> _Violation:
     """Of the linear inequalities. `_write` has each one again, as a cut."""
-    problem, leaf, program, units = relaxation
+    problem, leaf, program, units, _ = relaxation
     variables, worst = program.variables, _Violation(_MET, -1, 0)
     for number in range(len(program.weights)):
         variable = variables[number]
@@ -125,27 +134,31 @@ def _most_violated(relaxation: Relaxation) -> _Violation:
         local_cycles, station_cycles = local_cycles + local * cycles, station_cycles + at_station * cycles
         macro_cycles, latency = macro_cycles + forwarded * cycles, latency + time
     cpus = problem.cpus
-    worst = _worse(worst, abs(local_cycles * units.per_s / cpus[LOCAL].hz - variables[LOCAL].value), _BUSY, LOCAL)
-    worst = _worse(worst, station_cycles * units.per_s / cpus[STATION].hz - variables[STATION].value, _BUSY, STATION)
-    worst = _worse(worst, macro_cycles * units.per_s / cpus[MACRO].hz - variables[MACRO].value, _BUSY, MACRO)
+    if not cpus[LOCAL].is_allocated:
+        worst = _worse(worst, abs(local_cycles * units.per_s / cpus[LOCAL].hz - variables[LOCAL].value), _BUSY, LOCAL)
+    if not cpus[STATION].is_allocated:
+        worst = _worse(
+            worst, station_cycles * units.per_s / cpus[STATION].hz - variables[STATION].value, _BUSY, STATION
+        )
+        worst = _worse(worst, macro_cycles * units.per_s / cpus[MACRO].hz - variables[MACRO].value, _BUSY, MACRO)
     return _worse(worst, latency - problem.device.deadline_s * units.per_s - variables[LATE].value, _DEADLINE, 0)
 
 
 @inlined
 def _write(relaxation: Relaxation, kind: int, subject: int, cut: int) -> None:
-    problem, leaf, program, units = relaxation
+    problem, leaf, program, units, _ = relaxation
     cuts, least = program.cuts, len(program.weights)
     if kind == _RANGE:
         variable = program.variables[subject]
         cuts[cut, subject] = 1.0 if variable.value < variable.low else -1.0
         cuts[cut, least] = variable.low if variable.value < variable.low else -variable.high
     elif kind == _STATION_SHARE:  # it is at least 0, and no more if it is absent
-        _add_share(program, cut, subject, STATION, 1.0 if share_of(program, subject, STATION) < 0 else -1.0)
+        add_share(program, cut, subject, STATION, 1.0 if share_of(program, subject, STATION) < 0 else -1.0)
     elif kind == _BUSY:  # a CPU is busy for the device's own cycles. The device's CPU is for no longer
         own = 0.0
         for task in range(len(problem.tasks)):
             whole = problem.tasks[task].cycles * units.per_s / problem.cpus[subject].hz
-            _add_share(program, cut, task, subject, -whole)
+            add_share(program, cut, task, subject, -whole)
             own += whole * share_of(program, task, subject)
         cuts[cut, subject] = 1.0
         if subject == LOCAL and own < program.variables[LOCAL].value:
@@ -168,16 +181,16 @@ def _write(relaxation: Relaxation, kind: int, subject: int, cut: int) -> None:
         for cpu in range(CPUS):
             if kind == _ANY_ROUTE:
                 least_wait = _least_wait(relaxation, subject) if cpu == LOCAL else program.variables[cpu].low
-                _add_share(program, cut, subject, cpu, -least_wait)
+                add_share(program, cut, subject, cpu, -least_wait)
             elif (cpu == LOCAL) == (kind == _LOCAL_TIME):
                 wait = wait_of(relaxation, subject, cpu)
-                _add_share(program, cut, subject, cpu, -wait.per_share)
-                cuts[cut, cpu] -= wait.per_busy
+                add_share(program, cut, subject, cpu, -wait.per_share)
+                cuts[cut, wait.busy] -= wait.per_busy
                 cuts[cut, least] += wait.constant
 
 
 @inlined
-def _shortfall(program: Program, cut: int) -> float:
+def shortfall_of(program: Program, cut: int) -> float:
     shortfall = program.cuts[cut, len(program.weights)]
     for number in range(len(program.weights)):
         shortfall -= program.cuts[cut, number] * program.variables[number].value
@@ -190,20 +203,20 @@ def linear_cut(relaxation: Relaxation, cut: int) -> bool:
     worst = _most_violated(relaxation)
     if worst.kind < 0:
         return False
-    _clear(relaxation.program, cut)
+    clear(relaxation.program, cut)
     _write(relaxation, worst.kind, worst.subject, cut)
-    return _shortfall(relaxation.program, cut) > worst.size / 2
+    return shortfall_of(relaxation.program, cut) > worst.size / 2
 
 
 @inlined
 def nats_of(relaxation: Relaxation, first: int, stop: int, more_s: float) -> float:
     """The rate at which these tasks' bits are sent in their upload times and so much more, within the leaf's range."""
-    problem, leaf, program, units = relaxation
+    problem, leaf, program, units, _ = relaxation
     bits, upload_s = 0.0, more_s
     for task in range(first, stop):
         bits += problem.tasks[task].bits * (1 - share_of(program, task, LOCAL))
         upload_s += program.variables[of_task(task, UPLOAD_TIME)].value / units.per_s
-    if not bits < leaf.most_nats * problem.link.bps_per_nat * upload_s:
+    if problem.device.has_fixed_power or not bits < leaf.most_nats * problem.link.bps_per_nat * upload_s:
         return leaf.most_nats
     return max(bits / (problem.link.bps_per_nat * upload_s), leaf.least_nats)
 
@@ -214,8 +227,10 @@ def upload_cut(relaxation: Relaxation, cut: int, common_nats: float) -> float:
 
     Returns the joules by which it is violated.
     """
-    problem, _, program, units = relaxation
-    _clear(program, cut)
+    problem, _, program, units, _ = relaxation
+    if problem.device.has_fixed_power:  # the energy is then linear in the upload times
+        return 0.0
+    clear(program, cut)
     program.cuts[cut, UPLOAD_ENERGY], per_bit, per_s = 1.0, 0.0, 0.0
     for task in range(len(problem.tasks)):
         if task == 0 or common_nats == 0:
@@ -226,17 +241,17 @@ def upload_cut(relaxation: Relaxation, cut: int, common_nats: float) -> float:
             per_s = saved / problem.link.snr_per_watt
         program.cuts[cut, of_task(task, UPLOAD_TIME)] = per_s * units.per_j / units.per_s
         _add_sent_share(program, cut, task, -per_bit * problem.tasks[task].bits * units.per_j)
-    return _shortfall(program, cut) / units.per_j
+    return shortfall_of(program, cut) / units.per_j
 
 
 @inlined
 def local_cut(relaxation: Relaxation, cut: int) -> float:
     """Writes a tangent to the local energy beyond an even split's. Returns the joules by which it is violated."""
-    problem, _, program, units = relaxation
+    problem, _, program, units, _ = relaxation
     device, busy = problem.device, program.variables[LOCAL].value
-    if len(problem.tasks) == 1 or busy <= 0:
+    if len(problem.tasks) == 1 or busy <= 0 or device.scales_its_speed:
         return 0.0
-    _clear(program, cut)
+    clear(program, cut)
     program.cuts[cut, UNEVEN_ENERGY], per_cycle = 1.0, device.joule_per_cycle * units.per_j
     for task in range(len(problem.tasks)):
         cycles, time = problem.tasks[task].cycles, program.variables[of_task(task, TASK_TIME)].value
@@ -246,4 +261,4 @@ def local_cut(relaxation: Relaxation, cut: int) -> float:
         program.cuts[cut, of_task(task, LOCAL_SHARE)] = (even - 3 * per_cycle * speed**2) * cycles
         longest = of_task(task, TASK_TIME) if time < busy else LOCAL
         program.cuts[cut, longest] += 2 * per_cycle * speed**3 * device.cpu_hz / units.per_s
-    return _shortfall(program, cut) / units.per_j
+    return shortfall_of(program, cut) / units.per_j

@@ -2,13 +2,27 @@
 
 from typing import NamedTuple
 
+from hasgpu.backend.compiler.loops.records import Floats
 from hasgpu.backend.compiler.loops.scalar import inlined, loop
-from hasgpu.search.bound.device.problem import CPUS, LOCAL, MACRO, SLOWEST_NATS, STATION, Problem, part_of, time_cost
+from hasgpu.search.bound.device.problem import (
+    CPUS,
+    LOCAL,
+    MACRO,
+    SLOWEST_NATS,
+    STATION,
+    Problem,
+    allocates,
+    late_second_j,
+    part_of,
+    time_cost,
+)
 from hasgpu.search.bound.device.simplex import Program
 
 # The variables. Each CPU's busy time comes first, under that CPU's number.
 LATE, UPLOAD_ENERGY, UNEVEN_ENERGY, _FIRST_OF_TASKS = range(CPUS, CPUS + 4)
 LOCAL_SHARE, FORWARDED_SHARE, UPLOAD_TIME, TASK_TIME, _OF_A_TASK = range(5)
+
+_OVERUSE = 1e-11  # of a CPU: more than C9 and C10 allow for rounding
 
 
 class Leaf:
@@ -34,10 +48,17 @@ class Relaxation(NamedTuple):
     leaf: Leaf
     program: Program
     units: Units
+    roots: Floats  # [task, CPU, 2]: the roots of the ends of each share's range in the leaf. Step 10 reads them
 
 
-def variable_count(tasks: int) -> int:
-    return _FIRST_OF_TASKS + _OF_A_TASK * tasks
+def variable_count(tasks: int, allocates_servers: bool) -> int:
+    return _FIRST_OF_TASKS + (_OF_A_TASK + (2 if allocates_servers else 0)) * tasks
+
+
+@inlined
+def stretch_of(problem: Problem, task: int, cpu: int) -> int:
+    """The variable for how much longer than at full speed a part takes at an allocated server."""
+    return _FIRST_OF_TASKS + _OF_A_TASK * len(problem.tasks) + 2 * task + cpu - STATION
 
 
 @inlined
@@ -70,7 +91,7 @@ def lay_out(problem: Problem, program: Program, units: Units, enough_j: float) -
         longest_s += problem.tasks[task].bits * (slowest_s_per_bit + cpus[MACRO].s_per_bit)
     for cpu in range(CPUS):
         longest_s += len(problem.tasks) * max(cpus[cpu].least_busy_s, device.all_cycles / cpus[cpu].hz)
-    if time_cost(device, longest_s) > enough_j:
+    if time_cost(device, longest_s) > enough_j or (allocates(problem) and late_second_j(device) > 0):
         if device.latency_weight * device.deadline_s > enough_j:
             longest_s = enough_j / device.latency_weight
         else:
@@ -80,6 +101,9 @@ def lay_out(problem: Problem, program: Program, units: Units, enough_j: float) -
         most_s = min(cpus[cpu].most_busy_s, device.all_cycles / cpus[cpu].hz, longest_s)
         variables[cpu].low = cpus[cpu].least_busy_s * units.per_s
         variables[cpu].high = max(most_s, cpus[cpu].least_busy_s) * units.per_s
+        if cpus[cpu].is_allocated:
+            variables[cpu].cost, variables[cpu].low = cpus[cpu].price_j, 0.0
+            variables[cpu].high = min(cpus[cpu].most_busy_s, 1.0) * (1 + _OVERUSE)
     variables[LATE].cost, variables[LATE].high = device.penalty_per_s / units.per_s, longest_s * units.per_s
     for energy in (UPLOAD_ENERGY, UNEVEN_ENERGY):
         variables[energy].cost, variables[energy].high = 1 / units.per_j, enough_j * units.per_j
@@ -95,6 +119,10 @@ def lay_out(problem: Problem, program: Program, units: Units, enough_j: float) -
         variables[of_task(task, TASK_TIME)].cost = device.latency_weight / units.per_s
         variables[of_task(task, TASK_TIME)].high = longest_s * units.per_s
         variables[of_task(task, UPLOAD_TIME)].high = longest_s * units.per_s
+        if device.has_fixed_power:
+            variables[of_task(task, UPLOAD_TIME)].cost = device.max_power_w / units.per_s
+        for cpu in range(STATION, CPUS if cpus[STATION].is_allocated else 0):
+            variables[stretch_of(problem, task, cpu)].high = longest_s * units.per_s
         at_the_station_j += own_j
     return at_the_station_j
 

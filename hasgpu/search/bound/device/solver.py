@@ -1,12 +1,13 @@
 """Step 4: a branch and bound on one device's parts and rate. It works until its bound and its best plan meet."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hasgpu.backend.compiler.loops.records import Floats, Records, records
 from hasgpu.backend.compiler.loops.scalar import inlined, loop
-from hasgpu.search.bound.device import plans, simplex
+from hasgpu.search.bound.device import plans, simplex, speeds
 from hasgpu.search.bound.device.cuts import linear_cut, local_cut, nats_of, upload_cut, wait_of
 from hasgpu.search.bound.device.plans import Plan
 from hasgpu.search.bound.device.problem import (
@@ -17,6 +18,7 @@ from hasgpu.search.bound.device.problem import (
     STATION,
     Cpu,
     Problem,
+    allocates,
     part_of,
     time_cost,
 )
@@ -43,9 +45,11 @@ class Room(NamedTuple):
     leaves: Records[Leaf]
     variables: Records[Variable]  # leaf by leaf
     inverses: Floats  # [leaf, variable, place]
+    roots: Floats  # [leaf, task, CPU, 2]
     cuts: Floats
     weights: Floats
     shares: Floats  # [2, task, CPU]: of the best plan, and of the one that is tried
+    speeds: Floats  # likewise
 
 
 class Solved(NamedTuple):
@@ -54,16 +58,18 @@ class Solved(NamedTuple):
     pivots: int
 
 
-def make_room(tasks: int, leaves: int, cuts: int) -> Room:
-    count = variable_count(tasks)
+def make_room(tasks: int, leaves: int, cuts: int, allocates_servers: bool = False) -> Room:
+    count = variable_count(tasks, allocates_servers)
     return Room(
         cpus=records(Cpu, CPUS),
         leaves=records(Leaf, leaves),
         variables=records(Variable, leaves * (count + 1)),
         inverses=np.zeros((leaves, count, count)),
+        roots=np.zeros((leaves, tasks, CPUS, 2)),
         cuts=np.zeros((cuts, count + 1)),
         weights=np.zeros(count),
         shares=np.zeros((2, tasks, CPUS)),
+        speeds=np.zeros((2, tasks, CPUS)),
     )
 
 
@@ -91,14 +97,15 @@ def _copy(room: Room, leaf: int, to: int) -> None:
     for number in range(count):
         for place in range(count):
             room.inverses[to, number, place] = room.inverses[leaf, number, place]
+    for task in range(room.roots.shape[1]):
+        for cpu in range(CPUS):
+            for end in range(2):
+                room.roots[to, task, cpu, end] = room.roots[leaf, task, cpu, end]
 
 
 @inlined
 def _latency_s(relaxation: Relaxation) -> float:
-    latency = 0.0
-    for task in range(len(relaxation.problem.tasks)):
-        latency += relaxation.program.variables[of_task(task, TASK_TIME)].value
-    return latency / relaxation.units.per_s
+    return speeds.latency_of(relaxation) / relaxation.units.per_s
 
 
 @inlined
@@ -110,13 +117,46 @@ def _energy_cut(relaxation: Relaxation, cut: int, least_j: float) -> bool:
         return True
     if upload_cut(relaxation, cut, nats_of(relaxation, 0, tasks, 0.0)) > least_j:
         return True
+    if allocates(relaxation.problem):
+        if spare_s > 0 and speeds.speed_cut(relaxation, cut, True, spare_s * relaxation.units.per_s, least_j):
+            return True
+        if speeds.speed_cut(relaxation, cut, True, 0.0, least_j):
+            return True
     return local_cut(relaxation, cut) > least_j
 
 
 @inlined
-def _understated_part(relaxation: Relaxation, shares: Floats) -> tuple[int, float]:
+def _uneven_cut(relaxation: Relaxation, cut: int, least_j: float) -> bool:
+    """Likewise, with a rate and speeds of its own for each task."""
+    if upload_cut(relaxation, cut, 0.0) > least_j:
+        return True
+    return allocates(relaxation.problem) and speeds.speed_cut(relaxation, cut, False, 0.0, least_j)
+
+
+@inlined
+def _tried(relaxation: Relaxation, room: Room, best: Plan) -> tuple[Plan, float]:
+    """The better of `best` and the program's plans, and the least cost of the latter."""
+    problem, least_j = relaxation.problem, math.inf
+    plans.take_shares(relaxation, room.shares[1])
+    nats = nats_of(relaxation, 0, len(problem.tasks), 0.0)
+    for attempt in range(0 if allocates(problem) and len(problem.tasks) > 1 else 1, 2):
+        if allocates(problem):
+            speeds.take_speeds(relaxation, room.shares[1], room.speeds[1], attempt == 0)
+        plan = plans.costed(problem, room.shares[1], room.speeds[1], nats)
+        least_j = min(least_j, plan.cost)
+        if plan.cost < best.cost:
+            best = plan
+            for task in range(len(problem.tasks)):
+                for cpu in range(CPUS):
+                    room.shares[0, task, cpu] = room.shares[1, task, cpu]
+                    room.speeds[0, task, cpu] = room.speeds[1, task, cpu]
+    return best, least_j
+
+
+@inlined
+def _understated_part(relaxation: Relaxation, shares: Floats, own_speeds: Floats) -> tuple[int, float]:
     """The open part whose wait the relaxation understates most, or -1, and what all those waits would cost."""
-    problem, leaf, program, units = relaxation
+    problem, leaf, program, units, _ = relaxation
     busy = (
         plans.busy_s(problem, shares, LOCAL),
         plans.busy_s(problem, shares, STATION),
@@ -124,12 +164,12 @@ def _understated_part(relaxation: Relaxation, shares: Floats) -> tuple[int, floa
     )
     chosen, most_s, all_s = -1, 0.0, 0.0
     for task in range(len(problem.tasks)):
-        local_s, after_s = plans.task_times(problem, shares, task, busy)
+        local_s, after_s = plans.task_times(problem, shares, own_speeds, task, busy)
         remote_s = program.variables[of_task(task, UPLOAD_TIME)].value / units.per_s + after_s
         time_s = program.variables[of_task(task, TASK_TIME)].value / units.per_s
         all_s += max(local_s - time_s, remote_s - time_s, 0.0)
         for cpu in range(CPUS):
-            if has(leaf.present | leaf.absent, task, cpu) or shares[task, cpu] == 0:
+            if has(leaf.present | leaf.absent, task, cpu) or shares[task, cpu] == 0 or problem.cpus[cpu].is_allocated:
                 continue
             missing_s = busy[cpu] - wait_of(relaxation, task, cpu).value / units.per_s
             missing_s = min(missing_s, (local_s if cpu == LOCAL else remote_s) - time_s)
@@ -154,18 +194,24 @@ def _split_part(relaxation: Relaxation) -> int:
 
 
 @inlined
-def _branch(relaxation: Relaxation, other: Leaf, shares: Floats, gap_j: float) -> bool:
+def _branch(relaxation: Relaxation, room: Room, copy: int, gap_j: float) -> bool:
     """Divides the leaf's plans between it and its copy. Returns whether there was anything to divide."""
     leaf, tasks = relaxation.leaf, len(relaxation.problem.tasks)
+    other, shares = room.leaves[copy], room.shares[1]
     part = _split_part(relaxation) if relaxation.problem.device.has_whole_tasks else -1
     if part < 0:
-        part, waits_j = _understated_part(relaxation, shares)
+        part, waits_j = _understated_part(relaxation, shares, room.speeds[1])
         nats = nats_of(relaxation, 0, tasks, 0.0)
         rates_differ = False
         for task in range(tasks):
             is_sent = shares[task, LOCAL] < 1
             rates_differ |= is_sent and abs(nats_of(relaxation, task, task + 1, 0.0) - nats) > 1e-6 * nats
-        if rates_differ and (part < 0 or waits_j < gap_j / 8) and leaf.least_nats < nats < leaf.most_nats:
+        rates_differ &= leaf.least_nats < nats < leaf.most_nats
+        loose, loose_j = speeds.loosest_part(relaxation) if allocates(relaxation.problem) else (-1, 0.0)
+        if loose >= 0 and (part < 0 or loose_j > waits_j / 2) and (loose_j > gap_j / 8 or not rates_differ):
+            speeds.divide_range(relaxation, room.roots[copy], loose)
+            return True
+        if rates_differ and (part < 0 or waits_j < gap_j / 8):
             leaf.most_nats = other.least_nats = nats
             return True
     if part < 0:
@@ -186,6 +232,9 @@ def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: 
     root, program = room.leaves[0], _program_of(room, 0)
     root.present, root.absent, root.is_closed = present, absent, False
     root.least_nats, root.most_nats = min(SLOWEST_NATS, problem.link.top_nats), problem.link.top_nats
+    for task in range(tasks):
+        for cpu in range(CPUS):
+            room.roots[0, task, cpu, 0], room.roots[0, task, cpu, 1] = 0.0, 1.0
     constant_j = lay_out(problem, program, units, enough_j)
     narrow(problem, root, program)
     root.value = constant_j + simplex.start(program)
@@ -194,28 +243,24 @@ def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: 
     while cut < len(room.cuts):
         number = _lowest(room, count)
         leaf, program = room.leaves[number], _program_of(room, number)
-        relaxation, cutoff_j = Relaxation(problem, leaf, program, units), min(best.cost - tolerance_j, enough_j)
+        relaxation, cutoff_j = (
+            Relaxation(problem, leaf, program, units, room.roots[number]),
+            min(best.cost - tolerance_j, enough_j),
+        )
         if not leaf.value < cutoff_j or leaf.is_closed:
             break
         narrow(problem, leaf, program)
         while leaf.value < cutoff_j and cut < len(room.cuts):
             if not (linear_cut(relaxation, cut) or _energy_cut(relaxation, cut, tolerance_j / 4)):
-                plans.take_shares(relaxation, room.shares[1])
-                plan = plans.costed(problem, room.shares[1], nats_of(relaxation, 0, tasks, 0.0))
-                if plan.cost < best.cost:
-                    best, cutoff_j = plan, min(plan.cost - tolerance_j, enough_j)
-                    for task in range(tasks):
-                        for cpu in range(CPUS):
-                            room.shares[0, task, cpu] = room.shares[1, task, cpu]
+                best, planned_j = _tried(relaxation, room, best)
+                cutoff_j = min(best.cost - tolerance_j, enough_j)
                 if leaf.value >= cutoff_j:
                     break
-                if not upload_cut(relaxation, cut, 0.0) > tolerance_j / 4:
+                if not _uneven_cut(relaxation, cut, tolerance_j / 4):
                     leaf.is_closed = count == len(room.leaves)
                     if not leaf.is_closed:
                         _copy(room, number, count)
-                        leaf.is_closed = not _branch(
-                            relaxation, room.leaves[count], room.shares[1], plan.cost - leaf.value
-                        )
+                        leaf.is_closed = not _branch(relaxation, room, count, planned_j - leaf.value)
                         count += 0 if leaf.is_closed else 1
                     break
             leaf.value += simplex.pivot(program, cut, enough_j - leaf.value)

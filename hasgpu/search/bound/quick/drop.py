@@ -7,7 +7,8 @@ import torch
 
 from hasgpu.backend.compiler.loops.scalar import inlined
 from hasgpu.model import radio
-from hasgpu.model.scenario import NOMA, QUANTITIES, WHOLE, Scenario
+from hasgpu.model.scenario import NOMA, ORTHOGONAL, QUANTITIES, WHOLE, Scenario
+from hasgpu.search.bound.bands import bands_hz
 from hasgpu.search.bound.quick.spans import room_for_spans
 from hasgpu.search.bound.quick.subproblem import TASK, Device
 from hasgpu.search.bound.quick.tuning import EFFORTS, LISTING
@@ -57,7 +58,7 @@ def _radios(scenario: Scenario, number: int) -> tuple[Any, Any]:
     heads = torch.arange(1, scenario.devices + 1, dtype=torch.float64)
     whole = torch.ones(len(antennas), len(heads), dtype=torch.float64) + 1e-14  # against rounding
     as_in_the_model = antennas[:, None].double() if scenario._uses("antennas") else None  # so it takes the same branch
-    link = radio.shared(radio.Uplink(whole, whole), heads, as_in_the_model, scenario.access == NOMA)
+    link = radio.shared(radio.Uplink(whole, whole), heads, as_in_the_model, scenario.access != ORTHOGONAL)
     most = torch.stack(link).flip(-1).cummax(-1).values.flip(-1)
     unlisted = most[:, row[1:].unique() if scenario.small_cells else row].amax(1, keepdim=True)
     band, gain = torch.cat([most, unlisted], 1).numpy()
@@ -93,17 +94,15 @@ def _tasks(given: dict[str, Any]) -> Any:
     return np.ascontiguousarray(np.take_along_axis(tasks, np.argsort(-tasks["cycles"], 1, kind="stable"), 1))
 
 
-def _stations(given: dict[str, Any], radios: Any, links: Any) -> Any:
+def _stations(given: dict[str, Any], band_hz: Any, radios: Any, links: Any) -> Any:
     cpu_hz, joule = given["station_cpu_hz"], given["station_joule_per_cycle"]
     small_cells = len(cpu_hz) - 1
     counts = np.bincount(links["station"], minlength=small_cells + 2)
-    band_hz = np.full(small_cells + 2, given["bandwidth_hz"] / max(small_cells, 1))
-    band_hz[0] = given["bandwidth_hz"]
     return _records(
         _STATION,
         cpu_hz=np.append(cpu_hz, cpu_hz[1:].max(initial=1)),
         joule_per_cycle=np.append(joule, joule[1:].min(initial=1)),
-        band_hz=band_hz,
+        band_hz=np.append(band_hz, band_hz[-1]),
         first_link=counts.cumsum() - counts,
         links=counts,
         radio=radios,
@@ -126,7 +125,7 @@ def lay_out(scenario: Scenario, number: int) -> Drop:
     return Drop(
         devices=_devices(given, unlisted_snr),
         tasks=_tasks(given),
-        stations=_stations(given, radios, links),
+        stations=_stations(given, bands_hz(scenario[number]), radios, links),
         links=links[order],
         links_of=np.argsort(order).reshape(scenario.devices, listed + 1),
         shares=shares,

@@ -124,26 +124,38 @@ def capacity_of(drop: Drop, case: Case) -> float:
 
 @inlined
 def fall_of(multiplier: float, macro_multiplier: float, to: float, macro_to: float) -> float:
-    """The most that a cycle costs less at the second pair of multipliers, never rounded down."""
+    """The most that a unit of load costs less at the second pair of multipliers, never rounded down."""
     return max(multiplier - to, macro_multiplier - macro_to, 0.0) * (1 + 1e-13)
+
+
+@inlined
+def _carried(drop: Drop, sender: int, bound: float, at: tuple[float, float], to: tuple[float, float]) -> float:
+    """A bound from one pair of multipliers, at another. With allocated servers a load may be all of their hertz.
+
+    The cost is concave in the multipliers, and is at least the plain bound where they are 0, which then says more.
+    """
+    lowered = bound - drop.devices[sender].most_load * fall_of(at[0], at[1], to[0], to[1])
+    if not drop.allocates_servers or lowered == bound:
+        return lowered
+    kept = min(to[0] / at[0] if to[0] < at[0] else 1.0, to[1] / at[1] if to[1] < at[1] else 1.0)
+    return max(lowered, (kept * bound + (1 - kept) * drop.plain_j[sender]) * (1 - 1e-13))
 
 
 @loop
 def value_at(drop: Drop, node: Node, number: int, multiplier: float, macro_multiplier: float) -> float:
     """The entry's bound at any multipliers. Its cost is concave in them, and so lies above its samples' chords."""
-    cycles, value = drop.devices[node.entries[number].sender].all_cycles, 0.0
+    sender, value = node.entries[number].sender, 0.0
     for place in range(SAMPLES * number, SAMPLES * (number + 1)):
         low = node.samples[place]
-        value = max(
-            value, low.bound - cycles * fall_of(low.multiplier, low.macro_multiplier, multiplier, macro_multiplier)
-        )
+        sampled_at = low.multiplier, low.macro_multiplier
+        value = max(value, _carried(drop, sender, low.bound, sampled_at, (multiplier, macro_multiplier)))
         for other in range(SAMPLES * number, SAMPLES * (number + 1) if low.multiplier < multiplier else 0):
             high = node.samples[other]
             if high.multiplier > multiplier and high.bound > low.bound:
                 share = (multiplier - low.multiplier) / (high.multiplier - low.multiplier)
                 macro = low.macro_multiplier + share * (high.macro_multiplier - low.macro_multiplier)
                 chord = (low.bound + share * (high.bound - low.bound)) * (1 - 1e-13)
-                value = max(value, chord - cycles * fall_of(0.0, macro, 0.0, macro_multiplier))
+                value = max(value, _carried(drop, sender, chord, (0.0, macro), (0.0, macro_multiplier)))
     return value
 
 

@@ -65,14 +65,12 @@ def _crossing(over: Selection, under: Selection, capacity: float) -> tuple[float
 
 
 @inlined
-def _mixed_rise_j(drop: Drop, node: Node, case: Case, room: Room, over_weight: float) -> float:
-    """Of the two selections that are kept, at the case's longest busy time."""
+def _mixed_rise_j(drop: Drop, node: Node, case: Case, room: Room, over_weight: float, busy_s: float) -> float:
+    """Of the two selections that are kept."""
     total_j = 0.0
     for slot in (OVER, UNDER):
         weight = over_weight if slot == OVER else 1 - over_weight
-        total_j += weight * rise_j(
-            drop, node, case, room, slot, case.most_busy_s, room.progress[0].tolerance_j / weight
-        )
+        total_j += weight * rise_j(drop, node, case, room, slot, busy_s, room.progress[0].tolerance_j / weight)
     return total_j
 
 
@@ -92,13 +90,14 @@ def _settle(drop: Drop, node: Node, number: int, room: Room, to_beat: float) -> 
         _keep(node, room, slot)
         has_over, has_under = has_over or spare < 0, has_under or spare >= 0
         busy_s = max(current.load / hz, case.most_busy_s if floor * spare > tolerance_j else case.least_busy_s)
+        busy_s = case.least_busy_s if drop.allocates_servers else busy_s  # nobody waits for another's parts
         loss_j = max((current.multiplier - floor) * spare, 0.0)
         must_move = spare < 0 or loss_j > tolerance_j / 2
         if loss_j <= tolerance_j / 2:
             loss_j += rise_j(drop, node, case, room, slot, busy_s, tolerance_j - loss_j)
             if loss_j > tolerance_j and _divide_by_radio(drop, node, number, room):
                 return False
-            must_move &= loss_j > tolerance_j
+            must_move &= loss_j > tolerance_j or (drop.allocates_servers and spare < -1e-9 * capacity)
         if must_move and not (has_over and has_under):
             least_stride = PRICING.growth * tolerance_j / max(current.load, capacity)
             stride = max(PRICING.growth * stride, PRICING.first_stride * current.multiplier, least_stride)
@@ -112,7 +111,12 @@ def _settle(drop: Drop, node: Node, number: int, room: Room, to_beat: float) -> 
                 case.multiplier = crossing
                 continue
             over_weight, busy_s = (capacity - under.load) / (over.load - under.load), case.most_busy_s
-            loss_j = _mixed_rise_j(drop, node, case, room, over_weight)
+            if drop.allocates_servers:
+                busy_s = case.least_busy_s
+                if over.heads != under.heads and not drop.interferes:  # each head count then gets a multiplier
+                    divide(node, number, min(over.heads, under.heads), math.inf)
+                    return False
+            loss_j = _mixed_rise_j(drop, node, case, room, over_weight, busy_s)
             if loss_j > tolerance_j and _divide_by_radio(drop, node, number, room):
                 return False
             loss_j = max(loss_j, top_j - case.value if is_between else 0.0)

@@ -166,7 +166,7 @@ def rough_value(drop: Drop, node: Node, case: Case) -> float:
         number, least = first, 0.0
         while number != NONE:
             entry = node.entries[number]
-            least = min(least, _margin_of(node, entry) - fall * drop.devices[entry.sender].all_cycles - threshold)
+            least = min(least, _margin_of(node, entry) - fall * drop.devices[entry.sender].most_load - threshold)
             number = entry.next
         value += least
     return value - multiplier_of(node, case) * capacity_of(drop, case) * (1 + _ROUNDING)

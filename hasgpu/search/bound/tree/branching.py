@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hasgpu.backend.compiler.loops.records import Floats, Records, records
 from hasgpu.search.bound.device.conditions import Conditions
 from hasgpu.search.bound.device.problem import CPUS
+from hasgpu.search.bound.drop import allocated_cpus
 from hasgpu.search.bound.station.cases import Node
 from hasgpu.search.bound.tree import nodes
 from hasgpu.search.bound.tree.master import Support
@@ -118,6 +119,8 @@ def measure(shop: Workshop, node: Node, support: Support, tolerance_j: float) ->
     ).sum()
     busy_s = min(max(macro_cycles / shop.drop.stations[0].cpu_hz, region.least_busy_s), region.most_busy_s)
     busy_j = rise_j("macro_least_busy_s", np.full(len(asked), busy_s), base["forwarded"] > 0)
+    if shop.drop.allocates_servers:  # nobody waits for another's parts
+        busy_s, busy_j = 0.0, 0.0
     by_busy = _by_busy(busy_j, 0, min(busy_s, (region.least_busy_s + region.most_busy_s) / 2))
 
     asked["band_share"], asked["macro_least_busy_s"] = np.where(on_macro, share, 1 - share), busy_s
@@ -138,6 +141,8 @@ def _discrete(shop: Workshop, node: Node, support: Support) -> list[Division]:
     stakes_j += stakes_j.mean()
     placed, parts = support.placed(devices, stations), np.zeros((devices, CPUS * shop.tasks))
     has_part = members["parts"][:, None] >> np.arange(parts.shape[1]) & 1
+    if not shop.drop.devices["has_whole_tasks"].any():  # to have a part at an allocated CPU is no limit
+        has_part[:, np.tile(allocated_cpus(shop.drop), shop.tasks)] = 0
     np.add.at(parts, members["sender"], members["weight"][:, None] * has_part)
     found = [
         _by_choice(placed, stakes_j, nodes.place, placed.sum(1)),

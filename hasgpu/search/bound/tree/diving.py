@@ -28,8 +28,10 @@ def dive(
     node, bound = nodes.with_room(node), 0.0
     instant_s = 1e-9 * node.regions[0].most_busy_s  # so that no range is empty
     nodes.narrow_share(node, measured.band_share, measured.band_share)
-    nodes.narrow_busy(node, 0, 0.999 * measured.macro_busy_s, measured.macro_busy_s + instant_s)
-    open_stations, is_placed = set(range(1, stations)), np.zeros(devices, bool)
+    open_stations, is_placed = set[int](), np.zeros(devices, bool)
+    if not shop.drop.allocates_servers:
+        nodes.narrow_busy(node, 0, 0.999 * measured.macro_busy_s, measured.macro_busy_s + instant_s)
+        open_stations = set(range(1, stations))
     while True:
         node, bound, support = ascend(shop, node, bound, cost_j, TREE.dive_ceiling * cost_j, lambda _: tolerance_j)
         if support is None or not len(support.members) or len(set(support.columns["station"])) < stations:

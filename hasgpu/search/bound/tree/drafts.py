@@ -8,12 +8,13 @@ import torch
 
 from hasgpu.backend.compiler.loops.records import Floats, Ints
 from hasgpu.backend.engine import CPU
-from hasgpu.model import radio
+from hasgpu.model import cpus, radio
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import to_genes, to_network
 from hasgpu.model.scenario import Scenario
 from hasgpu.search.bound.device.problem import CPUS, LN2, LOCAL, MACRO, SLOWEST_NATS, STATION
-from hasgpu.search.bound.drop import Drop
+from hasgpu.search.bound.device.speeds import SLOWEST_SHARE
+from hasgpu.search.bound.drop import Drop, allocated_cpus
 
 MARGIN = 1e-9  # inside a deadline, so that rounding does not miss it
 ALL_LOCAL = np.eye(CPUS)[LOCAL]  # a task's shares
@@ -26,6 +27,7 @@ class Draft(NamedTuple):
     shares: Floats  # [device, task, CPU]
     nats: Floats
     band_share: float  # lambda
+    speeds: Floats  # [device, task, CPU]: each part's share of its CPU, where that is allocated
 
 
 class Costed(NamedTuple):
@@ -40,6 +42,7 @@ class Costed(NamedTuple):
     upload_j: Floats
     busy_s: Floats  # of each station
     latency_s: Floats
+    part_s: Floats  # [device, task, CPU]
 
 
 class Association:
@@ -60,6 +63,22 @@ class Association:
         order = np.lexsort((-np.arange(len(station)), self.snr_per_watt, station))
         follows = (station[order[1:]] == station[order[:-1]]) & drop.interferes
         self.weaker, self.stronger = order[:-1][follows], order[1:][follows]  # neighbours in NOMA's order
+        self.is_allocated, self.has_fixed_power = allocated_cpus(drop), bool(drop.devices[0].has_fixed_power)
+        # [device, 1, CPU]: the CPUs are numbered with the stations' first, and then the devices'.
+        self.cpu = np.stack([len(drop.stations) + np.arange(len(station)), station, 0 * station], -1)[:, None]
+        self.cpu_hz = np.append(drop.stations["cpu_hz"], drop.devices["cpu_hz"])[self.cpu]
+
+    def used(self, speeds: Floats) -> Floats:
+        """The sum at each CPU, by its number."""
+        numbers = np.broadcast_to(self.cpu, speeds.shape).ravel()
+        return np.bincount(numbers, speeds.ravel(), len(self.drop.stations) + len(self.station)).astype(float)
+
+    def _fitting(self, draft: Draft) -> Floats:
+        """The speeds, scaled so that each server gives out all of its capacity, and no device more than that."""
+        has_cycles = (draft.shares * self.cycles[..., None] > 0) & self.is_allocated
+        speeds = np.where(has_cycles, draft.speeds.clip(min=SLOWEST_SHARE), 0)
+        fitting: Floats = speeds / np.maximum(self.used(speeds)[self.cpu], np.where(ALL_LOCAL, 1, SLOWEST_SHARE))
+        return fitting
 
     def _reachable(self, nats: Floats) -> tuple[Floats, Floats]:
         """The rates that the powers allow, and the interference at those."""
@@ -78,7 +97,14 @@ class Association:
         load[0] += forwarded.sum()
         busy_s = load / drop.stations["cpu_hz"]
         local_s = (local > 0) * local_cycles / devices["cpu_hz"][:, None]
-        after_s = (at_station > 0) * busy_s[self.station, None] + (forwarded > 0) * busy_s[0]
+        part_s = np.stack([local_s, (at_station > 0) * busy_s[self.station, None], (forwarded > 0) * busy_s[0]], -1)
+        speed = local / local_cycles.clip(min=1e-300)  # eq. 6
+        if self.is_allocated.any():
+            draft = draft._replace(speeds=self._fitting(draft))
+            own_s = shares * self.cycles[..., None] / (draft.speeds * self.cpu_hz).clip(min=1e-300)
+            part_s = np.where(self.is_allocated, own_s, part_s)
+            speed = draft.speeds[..., LOCAL] if self.is_allocated[LOCAL] else speed
+        local_s, after_s = part_s[..., LOCAL], part_s[..., STATION] + part_s[..., MACRO]
         after_s += shares[..., MACRO] * self.bits * drop.backhaul_s_per_bit
         bps_per_nat = self.bps_per_nat * np.where(self.station == 0, draft.band_share, 1 - draft.band_share)
 
@@ -87,20 +113,21 @@ class Association:
             remote_s = sent_bits * s_per_bit[:, None] + after_s
             return s_per_bit, np.maximum(local_s, remote_s).sum(1), (sent_bits * (remote_s >= local_s)).sum(1)
 
-        nats, interference = self._reachable(np.where(all_bits > 0, draft.nats.clip(min=SLOWEST_NATS), 0))
+        least_nats = math.inf if self.has_fixed_power else SLOWEST_NATS
+        nats, interference = self._reachable(np.where(all_bits > 0, draft.nats.clip(min=least_nats), 0))
         s_per_bit, latency_s, exposed_bits = times(nats)
         slower = (devices["deadline_s"] * (1 - MARGIN) - latency_s) / (exposed_bits * s_per_bit).clip(min=1e-300)
         nats, interference = self._reachable(nats / (1 + np.where((-repair < slower) & (slower < 0), slower, 0)))
         s_per_bit, latency_s, _ = times(nats)
 
         upload_j = all_bits * s_per_bit * np.expm1(nats) * np.exp(interference) / self.snr_per_watt.clip(min=1e-300)
-        device_j = devices["joule_per_cycle"] * (local * (local / local_cycles.clip(min=1e-300)) ** 2).sum(1)
+        device_j = devices["joule_per_cycle"] * (local * speed**2).sum(1)
         device_j += (shares[..., STATION] * self.station_j + shares[..., MACRO] * self.macro_j).sum(1) + upload_j
         device_j += devices["latency_weight"] * latency_s
         device_j += devices["penalty_per_s"] * (latency_s - devices["deadline_s"]).clip(min=0)
         draft = draft._replace(nats=nats)
         return Costed(
-            self, draft, float(device_j.sum()), device_j, s_per_bit, interference, upload_j, busy_s, latency_s
+            self, draft, float(device_j.sum()), device_j, s_per_bit, interference, upload_j, busy_s, latency_s, part_s
         )
 
 
@@ -110,7 +137,32 @@ def _places(scenario: Scenario, drop: Drop) -> tuple[Ints, Ints]:
     return np.flatnonzero(scenario.task_bits[0].numpy() > 0), np.flatnonzero(are_there)
 
 
-def draft_of(scenario: Scenario, drop: Drop, decision: Decision) -> Draft:
+def _speeds_of(scenario: Scenario, drop: Drop, decision: Decision) -> Floats:
+    """The decision must have every speed that is a variable."""
+    station, (given, own) = decision.station[0].numpy(), _places(scenario, drop)
+    zero = torch.zeros_like(decision.offloaded_bits)
+    local, small_cell, macro = (vars(decision).get(cpu, zero) for cpu in cpus.SPEEDS)
+    at_station = torch.where(decision.station[..., None] == 0, macro, small_cell)
+    hz = np.zeros((scenario.devices, drop.most_tasks, CPUS))
+    hz.reshape(-1, CPUS)[own] = torch.stack([local, at_station, macro], -1).reshape(-1, CPUS).numpy()[given]
+    speeds: Floats = hz / Association(drop, station).cpu_hz
+    return speeds
+
+
+def _hz_of(scenario: Scenario, now: Costed) -> dict[str, torch.Tensor]:
+    """The speeds that are variables, by their names."""
+    association, (given, own) = now.association, _places(scenario, now.association.drop)
+    hz = np.zeros((*scenario.task_bits[0].shape, CPUS))
+    hz.reshape(-1, CPUS)[given] = (now.draft.speeds * association.cpu_hz).reshape(-1, CPUS)[own]
+    is_on_macro = (association.station == 0)[:, None]
+    hz[..., MACRO] += hz[..., STATION] * is_on_macro
+    hz[..., STATION] *= ~is_on_macro
+    return {
+        name: torch.tensor(hz[None, ..., cpu]) for cpu, name in enumerate(cpus.SPEEDS) if association.is_allocated[cpu]
+    }
+
+
+def draft_of(scenario: Scenario, drop: Drop, decision: Decision, share_range: tuple[float, float]) -> Draft:
     """Of a batch of one."""
     station, (given, own) = decision.station[0].numpy(), _places(scenario, drop)
     forwarded = decision.forwarded_bits * (decision.station > 0)[..., None]
@@ -124,7 +176,8 @@ def draft_of(scenario: Scenario, drop: Drop, decision: Decision) -> Draft:
     heads = torch.from_numpy(np.bincount(station)[station]).view_as(genes.power_w).double()
     link = radio.uplink(network, genes.station, heads, genes.macro_band_share, genes.power_w)
     nats = torch.log1p(link.snr_per_watt * genes.power_w).flatten().numpy()
-    return Draft(station, shares, nats, float(decision.macro_band_share))
+    band_share = float(decision.macro_band_share) if share_range[0] < share_range[1] else share_range[0]
+    return Draft(station, shares, nats, band_share, _speeds_of(scenario, drop, decision))
 
 
 def decision_of(scenario: Scenario, now: Costed) -> Decision:
@@ -139,4 +192,4 @@ def decision_of(scenario: Scenario, now: Costed) -> Decision:
     power_w = np.expm1(draft.nats) * np.exp(now.interference) / association.snr_per_watt.clip(min=1e-300)
     power_w = np.minimum(power_w, association.devices["max_power_w"])
     fields = draft.station, power_w, offloaded, forwarded, np.float64(draft.band_share)
-    return Decision(*(torch.tensor(values)[None] for values in fields))
+    return Decision(*(torch.tensor(values)[None] for values in fields), **_hz_of(scenario, now))

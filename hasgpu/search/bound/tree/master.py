@@ -99,12 +99,14 @@ class _Ascent:
         return gain_j
 
     def _scales(self) -> Floats:
-        """What each multiplier moves by at a stride of 1, for each device that is short, or each cycle too many."""
+        """What each multiplier moves by at a stride of 1, for each device that is short, or each unit of overload."""
         drop = self.shop.drop
         above_j = np.abs(self.centre[:-1] - drop.plain_j)
         mean_j = max(above_j.mean(), (self.cost_j - drop.plain_j.sum()) / self.devices)
-        cycles = drop.devices["all_cycles"].mean()
-        return np.append(above_j + mean_j, MASTER.macro_stride * (self.centre[-1] + mean_j / cycles) / cycles)
+        load = drop.devices["all_cycles"].mean()
+        if drop.allocates_servers:
+            load = drop.stations[0].cpu_hz * min(self.stations / self.devices, 1)
+        return np.append(above_j + mean_j, MASTER.macro_stride * (self.centre[-1] + mean_j / load) / load)
 
     def proposal(self, stride: float, tolerance_j: float) -> _Proposal:
         shop, centre, scales = self.shop, self.centre, self._scales()

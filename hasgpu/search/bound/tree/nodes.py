@@ -13,6 +13,7 @@ def root(drop: Drop, least_share: float, most_share: float) -> Node:
     """Each station has one case, and each entry is the device's plain bound."""
     stations, devices = drop.snr_per_watt.shape
     most_busy_s = (drop.devices["all_cycles"].sum() * (1 + 1e-9) + 1) / drop.stations["cpu_hz"]
+    most_busy_s = np.full(stations, 1 + 1e-11) if drop.allocates_servers else most_busy_s  # with C10's rounding
     weakest_first = devices - 1 - np.argsort(drop.snr_per_watt[:, ::-1], axis=1, kind="stable").ravel()
     numbers, size = np.arange(stations), stations * devices
     ranges = {"least_share": least_share, "most_share": most_share, "most_busy_s": most_busy_s[0]}

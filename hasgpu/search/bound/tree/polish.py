@@ -1,4 +1,4 @@
-"""The best shares, rates and lambda near a draft's, by successive linear programs. Its stations and parts stay."""
+"""The best shares, rates, speeds and lambda near a draft's, by successive linear programs. Its parts stay."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from hasgpu.backend.compiler.loops.records import Floats, Ints
 from hasgpu.search.bound.device.problem import LOCAL, MACRO, STATION
 from hasgpu.search.bound.tree import programs
-from hasgpu.search.bound.tree.drafts import MARGIN, Association, Costed, Draft
+from hasgpu.search.bound.tree.drafts import ALL_LOCAL, MARGIN, Association, Costed, Draft
 from hasgpu.search.bound.tree.workshop import Workshop
 from hasgpu.search.bound.tuning import POLISH, WORK
 
@@ -28,7 +28,7 @@ class _Program(programs.Builder):
     """The cost to first order near a draft. A time's unit is its value, or its device's latency."""
 
     def __init__(self, now: Costed, trust: Floats, share_range: tuple[float, float], per_j: float) -> None:
-        """`trust` limits the changes: of the local shares, each device's time for a bit, and lambda's log-odds."""
+        """`trust` limits the changes: of the local shares, the times for a bit, lambda's log-odds, and the speeds."""
         super().__init__()
         self.now, self.own, self.share_range, self.per_j = now, now.association, share_range, per_j
         draft, own = now.draft, now.association
@@ -40,9 +40,14 @@ class _Program(programs.Builder):
         self.thinner = np.where(draft.station == 0, draft.band_share - 1, draft.band_share)  # for one of the odds
         self.per_odds = max(draft.band_share * (1 - draft.band_share), _TINY)
 
-        self._add_shares(trust[: own.bits.size].reshape(own.bits.shape))
-        self._add_radio(trust[own.bits.size : -1], trust[-1])
-        self._add_loads()
+        of_shares, of_paces, (of_odds,), of_speeds = np.split(trust, np.cumsum([own.bits.size, len(own.bits), 1]))
+        self._add_shares(of_shares.reshape(own.bits.shape))
+        self._add_radio(of_paces, of_odds)
+        if not own.is_allocated[STATION]:
+            self._add_loads()
+        self.faster = np.zeros(0, np.int64)
+        if own.is_allocated.any():
+            self._add_speeds(of_speeds.reshape(draft.speeds.shape))
         self._add_times()
         if len(own.weaker):
             self._add_interference()
@@ -54,6 +59,9 @@ class _Program(programs.Builder):
         local_j = (
             own.devices["joule_per_cycle"][:, None] * own.cycles * (3 * speed**2 - 2 * (speed**3).sum(1, keepdims=True))
         )
+        if own.is_allocated[LOCAL]:
+            local_j = own.devices["joule_per_cycle"][:, None] * own.cycles * now.draft.speeds[..., LOCAL] ** 2
+        self.local_j = local_j
         power_w = now.upload_j / self.upload_s.sum(1).clip(min=_TINY)
         local_j, forwarded_j = local_j - own.station_j - self.whole_s * power_w[:, None], own.macro_j - own.station_j
         self.shares_j = (local_j * local + forwarded_j * shares[..., MACRO]).sum()
@@ -68,7 +76,7 @@ class _Program(programs.Builder):
         self.add(rows, 1.0, self.forwarded)
 
     def _add_radio(self, pace_trust: Floats, odds_trust: float) -> None:
-        now, sends = self.now, self.now.draft.nats > 0
+        now, sends = self.now, (self.now.draft.nats > 0) & (not self.own.has_fixed_power)
         fastest = np.maximum(self.nats / np.log1p(self.own.top_snr).clip(min=_TINY) - 1, -pace_trust).clip(max=0)
         self.slower = self.variables(
             now.upload_j * (1 - self.steepness) * self.per_j, fastest * sends, pace_trust * sends
@@ -88,6 +96,23 @@ class _Program(programs.Builder):
         self.add(self.loads[station, None], whole * has[..., MACRO], self.forwarded)
         self.add(self.loads[0], -own.cycles / self.unit_cycles[0] * has[..., MACRO], self.forwarded)
 
+    def _add_speeds(self, trust: Floats) -> None:
+        """A variable is a speed's change, as a share of that speed."""
+        own, draft = self.own, self.now.draft
+        faster_j = 2 * (self.local_j * draft.shares[..., LOCAL])[..., None] * ALL_LOCAL
+        trust = trust * (draft.speeds > 0)
+        self.faster = self.variables(faster_j * self.per_j, -trust, trust)
+        rows = self.rows((own.used(draft.speeds) - 1).clip(max=0), np.inf)
+        self.add(rows[own.cpu], -draft.speeds, self.faster)
+        if own.is_allocated[STATION]:
+            self.loads, self.unit_cycles = rows[: len(own.drop.stations)], own.drop.stations["cpu_hz"]
+
+    def _whole_s(self, cpu: int) -> Floats:
+        """What each whole task would take at its part's speed there, in the device's unit, or 0 with no part."""
+        shares = self.now.draft.shares[..., cpu]
+        whole: Floats = self.now.part_s[..., cpu] / (shares.clip(min=_TINY) * self.unit_s)
+        return whole
+
     def _add_times(self) -> None:
         own, has, devices, unit_s = self.own, self.has, self.own.devices, self.unit_s
         weight = np.broadcast_to(devices["latency_weight"][:, None] * unit_s, own.bits.shape)
@@ -99,17 +124,28 @@ class _Program(programs.Builder):
 
         rows, whole = self.rows(np.where(has[..., LOCAL], 0, -np.inf), np.inf), own.cycles / devices["cpu_hz"][:, None]
         self.add(rows, 1.0, time)
-        self.add(rows[..., None], (-whole / unit_s)[:, None] * has[..., LOCAL, None], self.local[:, None])
+        if own.is_allocated[LOCAL]:
+            self.add(rows, -self._whole_s(LOCAL), self.local)
+            self.add(rows, self.now.part_s[..., LOCAL] / unit_s, self.faster[..., LOCAL])
+        else:
+            self.add(rows[..., None], (-whole / unit_s)[:, None] * has[..., LOCAL, None], self.local[:, None])
 
         is_sent, station = has[..., STATION] | has[..., MACRO], own.station[:, None]
-        rows = self.rows(np.where(is_sent, self.whole_s / unit_s, -np.inf), np.inf)
+        per_sent, per_forwarded = self.whole_s / unit_s, own.bits * own.drop.backhaul_s_per_bit / unit_s
+        if own.is_allocated[STATION]:
+            per_sent = per_sent + self._whole_s(STATION)
+            per_forwarded = per_forwarded + self._whole_s(MACRO) - self._whole_s(STATION)
+        rows = self.rows(np.where(is_sent, per_sent, -np.inf), np.inf)
         self.add(rows, 1.0, time)
-        self.add(rows, self.whole_s / unit_s * is_sent, self.local)
-        self.add(rows, -own.bits * own.drop.backhaul_s_per_bit / unit_s * has[..., MACRO], self.forwarded)
+        self.add(rows, per_sent * is_sent, self.local)
+        self.add(rows, -per_forwarded * has[..., MACRO], self.forwarded)
         self.add(rows, -self.upload_s / unit_s, self.slower[:, None])
         self.add(rows, -self.upload_s / unit_s * self.thinner[:, None], self.odds)
-        self.add(rows, -self.unit_busy_s[station] / unit_s * has[..., STATION], self.busy[station])
-        self.add(rows, -self.unit_busy_s[0] / unit_s * has[..., MACRO], self.busy[0])
+        for cpu, server in ((STATION, station), (MACRO, 0 * station)):
+            if own.is_allocated[cpu]:
+                self.add(rows, self.now.part_s[..., cpu] / unit_s, self.faster[..., cpu])
+            else:
+                self.add(rows, -self.unit_busy_s[server] / unit_s * has[..., cpu], self.busy[server])
 
     def _add_interference(self) -> None:
         now, own = self.now, self.own
@@ -134,11 +170,13 @@ class _Program(programs.Builder):
         band_share = float(np.clip(draft.band_share + self.per_odds * values[self.odds[0]], *self.share_range))
         late_s = (now.latency_s - devices["deadline_s"]).clip(min=0)
         time_j = (devices["latency_weight"] * now.latency_s + devices["penalty_per_s"] * late_s).sum()
+        faster = values[self.faster]
+        speeds = draft.speeds * (1 + faster) if faster.size else draft.speeds
         return _Step(
-            draft=Draft(draft.station, shares, draft.nats / (1 + values[self.slower]), band_share),
+            draft=Draft(draft.station, shares, draft.nats / (1 + values[self.slower]), band_share, speeds),
             expected_j=now.cost - time_j - self.shares_j + optimum.cost / self.per_j,
             changes=np.concatenate(
-                [(local - draft.shares[..., LOCAL]).ravel(), values[self.slower], values[self.odds]]
+                [(local - draft.shares[..., LOCAL]).ravel(), values[self.slower], values[self.odds], faster.ravel()]
             ),
             multipliers=optimum.duals[self.loads].clip(min=0) / (self.per_j * self.unit_cycles),
         )
@@ -155,7 +193,8 @@ def polish(
     """It gives up where it would not come near this cost. Its steps may raise the cost on the way."""
     association, highs = Association(shop.drop, draft.station), programs.new_solver()
     best = now = association.costed(draft, repair=0.5)
-    trust = np.full(association.bits.size + len(draft.station) + 1, POLISH.first_trust)
+    speeds = draft.speeds.size if association.is_allocated.any() else 0
+    trust = np.full(association.bits.size + len(draft.station) + 1 + speeds, POLISH.first_trust)
     last, multipliers, is_ending = (
         _Step(draft, math.inf, np.zeros(len(trust)), np.zeros(0)),
         np.zeros(len(now.busy_s)),

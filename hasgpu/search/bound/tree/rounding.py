@@ -18,10 +18,11 @@ def _planned(shop: Workshop, asked: Records[Conditions], band_share: float) -> D
     """One question for each device, in their order. A device that finds nothing better computes alone."""
     devices = shop.drop.devices
     asked["enough_j"] = 2 * devices["alone_j"] + asked["tolerance_j"]
-    answers, shares = shop.answers(asked)
-    shares[~(answers["cost"] < devices["alone_j"])] = ALL_LOCAL
+    answers, shares, speeds = shop.answers(asked)
+    is_alone = ~(answers["cost"] < devices["alone_j"])
+    shares[is_alone], speeds[is_alone] = ALL_LOCAL, ALL_LOCAL
     shares[np.arange(shop.tasks) >= devices["task_count"][:, None]] = ALL_LOCAL
-    return Draft(asked["station"].copy(), shares, answers["nats"].copy(), band_share)
+    return Draft(asked["station"].copy(), shares, answers["nats"].copy(), band_share, speeds)
 
 
 def rounded(shop: Workshop, support: Support, measured: Measured) -> Draft:
@@ -64,8 +65,8 @@ def _replanned(shop: Workshop, polished: Polished, tolerance_j: float) -> Draft 
     differs = ((new.shares > 0) != (old.shares > 0)).any((1, 2))
     if not np.any(differs):
         return None
-    shares = np.where(np.reshape(differs, (-1, 1, 1)), new.shares, old.shares)
-    return old._replace(shares=shares, nats=np.where(differs, new.nats, old.nats))
+    shares, speeds = np.where(np.reshape(differs, (-1, 1, 1)), [new.shares, new.speeds], [old.shares, old.speeds])
+    return old._replace(shares=shares, speeds=speeds, nats=np.where(differs, new.nats, old.nats))
 
 
 def improved(

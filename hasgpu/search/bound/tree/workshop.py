@@ -36,7 +36,7 @@ class Workshop:
             labels=records(Label, 2 * buckets),
             steps=records(Step, buckets * (devices + 1)),
             conditions=records(Conditions, 1),
-            device=solver.make_room(self.tasks, more * LIMITS.leaves, more * LIMITS.cuts),
+            device=solver.make_room(self.tasks, more * LIMITS.leaves, more * LIMITS.cuts, drop.allocates_servers),
         )
         self.progress, self._is_late = self.room.progress[0], is_late
         self._compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
@@ -50,13 +50,13 @@ class Workshop:
             self._compiled[function] = scalar.compiled(function, *arguments)
         return self._compiled[function](*arguments)
 
-    def answers(self, asked: Records[Conditions]) -> tuple[Records[Answer], Floats]:
-        """Also each best plan's shares: [question, task, CPU]."""
-        found, shares = records(Answer, len(asked)), np.zeros((len(asked), self.tasks, CPUS))
-        self.call(answer_all, self.drop, self.room.device, asked, found, shares)
+    def answers(self, asked: Records[Conditions]) -> tuple[Records[Answer], Floats, Floats]:
+        """Also each best plan's shares and speeds: [question, task, CPU]."""
+        found, (shares, speeds) = records(Answer, len(asked)), np.zeros((2, len(asked), self.tasks, CPUS))
+        self.call(answer_all, self.drop, self.room.device, asked, found, shares, speeds)
         variables = len(self.room.device.weights)
         self.progress.work += WORK.solve * len(asked) + WORK.pivot * variables * found["pivots"].sum()
-        return found, shares
+        return found, shares, speeds
 
     def _make_room(self, node: Node) -> Node:
         columns, members, progress = self.room.columns, self.room.members, self.progress
