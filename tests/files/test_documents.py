@@ -40,7 +40,7 @@ def test_a_note_in_a_code_page_whose_characters_hold_a_backslash(saved, encoding
 @pytest.mark.parametrize(
     ("field", "value", "message"),
     [
-        ("format", "hasgpu-scenario/4", "format is 'hasgpu-scenario/4'"),
+        ("format", "hasgpu-scenario/5", "format is 'hasgpu-scenario/5'"),
         ("gain", [[-90.0] * 3] * 4, r"gain\[0\]\[0\] is -90.*dB"),
         ("gain", [[1e-9] * 3] * 3 + [[1e-9] * 2], r"gain\[3\] has 2 stations"),
         ("deadline_s", [1, 2, 3], "deadline_s has 3 devices"),

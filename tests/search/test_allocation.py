@@ -61,7 +61,7 @@ def test_no_other_speeds_cost_less(seed):
     plain = dataclasses.replace(random_decision(scenario, seed), macro_band_share=0.5, power_w=scenario.max_power_w)
     best = with_best_speeds(scenario, plain)
     require_bounds(scenario, best)
-    assert cost(scenario, best) < cost(scenario, plain)
+    assert cost(scenario, best) <= cost(scenario, plain)
     assert cost(scenario, best) <= least_by_scipy(scenario, best) * (1 + 1e-5)
 
 

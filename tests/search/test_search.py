@@ -6,7 +6,7 @@ import hasgpu
 from hasgpu.backend import streams
 from hasgpu.backend.layout import map_tensors
 from hasgpu.model.constraints import require_bounds
-from hasgpu.model.network import Genes
+from hasgpu.model.network import Genes, chromosomes
 from hasgpu.search.has import genetic, operators, swarm
 from hasgpu.search.has.problem import diversity, make_problem, pick
 from hasgpu.search.rules import rules_from
@@ -74,7 +74,7 @@ def test_eq_50_beta():
 
 
 def assert_in_bounds(genes, problem):
-    for values, low, high in zip(genes, problem.low, problem.high, strict=True):
+    for values, low, high in zip(*map(chromosomes, (genes, problem.low, problem.high)), strict=True):
         assert ((values >= low) & (values <= high)).all()
     assert (genes.forwarded_bits <= genes.offloaded_bits).all()
     assert torch.equal(genes.station, genes.station.round())

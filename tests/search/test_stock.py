@@ -14,6 +14,7 @@ from scipy import stats
 import hasgpu
 from hasgpu import InputError
 from hasgpu.backend import streams
+from hasgpu.backend.layout import tensors_in
 from hasgpu.model.constraints import require_bounds
 from hasgpu.search.methods import SOLVERS
 from hasgpu.search.stock import de, gwo, population, pso, woa
@@ -23,7 +24,7 @@ SHORT = {"population": 8, "evaluations": 400, "compile": False}
 
 def flat(points):
     """[individual, variable], of the first drop."""
-    return torch.cat([part[0].permute(2, 1, 0).flatten(1) for part in points], 1).double().numpy()
+    return torch.cat([part[0].permute(2, 1, 0).flatten(1) for part in tensors_in(points)], 1).double().numpy()
 
 
 def after_some_steps(name, **keys):

@@ -74,6 +74,17 @@ def _mixed_rise_j(drop: Drop, node: Node, case: Case, room: Room, over_weight: f
     return total_j
 
 
+@inlined
+def _must_shed_hertz(drop: Drop, room: Room, capacity: float) -> bool:
+    """An allocated server has no longer wait that could stand for an overload.
+
+    But if it is dearer than everything and still overloaded, its devices' searches have been cut short.
+    """
+    current = room.selections[CURRENT]
+    is_affordable = current.multiplier * capacity < room.progress[0].ceiling_j
+    return drop.allocates_servers and current.load > capacity * (1 + 1e-9) and is_affordable
+
+
 @loop
 def _settle(drop: Drop, node: Node, number: int, room: Room, to_beat: float) -> bool:
     """Works on a case until it has a column, is divided, or reaches `to_beat`. Returns whether it has a column.
@@ -97,7 +108,7 @@ def _settle(drop: Drop, node: Node, number: int, room: Room, to_beat: float) -> 
             loss_j += rise_j(drop, node, case, room, slot, busy_s, tolerance_j - loss_j)
             if loss_j > tolerance_j and _divide_by_radio(drop, node, number, room):
                 return False
-            must_move &= loss_j > tolerance_j or (drop.allocates_servers and spare < -1e-9 * capacity)
+            must_move &= loss_j > tolerance_j or _must_shed_hertz(drop, room, capacity)
         if must_move and not (has_over and has_under):
             least_stride = PRICING.growth * tolerance_j / max(current.load, capacity)
             stride = max(PRICING.growth * stride, PRICING.first_stride * current.multiplier, least_stride)
