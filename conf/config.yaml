@@ -15,6 +15,8 @@ solvers: [has, hgp, cmt, cm, structured]  # also random, greedy, pso, de, woa, g
 lower_bound: true # report a lower bound on each drop's cost, from the search of structured
 bound_effort: normal  # normal, or high for a slow, tight certificate
 recompute: []     # solvers whose stored batches are set aside, and computed again
+figures: true     # false leaves them out, as for a run that only labels drops
+trained_on: []    # the runs' folders, or the seeds, whose drops trained a solver; the run warns if it has them too
 output_dir: outputs/${sweep_name:}/${now:%Y-%m-%d_%H-%M-%S.%f}
 
 hydra:

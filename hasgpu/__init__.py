@@ -14,7 +14,9 @@ if TYPE_CHECKING:
         Problem,
         Scenario,
         Solution,
+        allocate,
         black_box,
+        cost,
         draw_scenarios,
         evaluate,
         load_decision,
@@ -26,17 +28,21 @@ if TYPE_CHECKING:
         save_scenario,
         solve,
     )
+    from hasgpu.study.outputs.dataset import Dataset
 
 __version__ = "0.4.0"
 
 __all__ = [
+    "Dataset",
     "Decision",
     "InputError",
     "Outcome",
     "Problem",
     "Scenario",
     "Solution",
+    "allocate",
     "black_box",
+    "cost",
     "draw_scenarios",
     "evaluate",
     "load_decision",
@@ -56,6 +62,10 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'hasgpu' has no attribute {name!r}")
     from hasgpu import api
 
+    if name == "Dataset":  # apart, as it loads all that reads a run
+        from hasgpu.study.outputs.dataset import Dataset
+
+        return Dataset
     return globals().setdefault(name, getattr(api, name))
 
 

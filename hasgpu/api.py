@@ -19,13 +19,14 @@ from hasgpu.messages import warn
 from hasgpu.model import drops as model_drops
 from hasgpu.model import identity
 from hasgpu.model.constraints import exact_bounds, least_bits, require_bounds, require_evaluable
-from hasgpu.model.decision import Decision, check_decision
+from hasgpu.model.decision import Decision, check_decision, check_shapes, check_stations
+from hasgpu.model.differentiable import cost_by_device
 from hasgpu.model.fitness import clipped_fitness
 from hasgpu.model.network import to_genes, to_network
 from hasgpu.model.outcome import Outcome, costs_of, outcome_of
-from hasgpu.model.scenario import Scenario, checked_scenario
+from hasgpu.model.scenario import Scenario, check_form, checked_scenario
 from hasgpu.reports.progress import LINE_EVERY_S, Progress, Status
-from hasgpu.search import bound, budget, methods, proving
+from hasgpu.search import allocation, bound, budget, methods, proving
 from hasgpu.search.bound import Standing
 from hasgpu.search.flat.problem import Problem  # noqa: F401 (public)
 from hasgpu.search.method import Size, Solution, Solver
@@ -187,15 +188,50 @@ def solve(
     return _joined(parts, scenario)
 
 
+def _is_a_population(decision: object) -> bool:
+    return isinstance(decision, Decision) and decision._is_a_population
+
+
+def _evaluable(scenario: Scenario, decision: Decision) -> Decision:
+    """In float64, beside the scenario."""
+    is_single = decision.offloaded_bits.dtype == torch.float32
+    decision = exact_bounds(scenario, decision) if is_single else decision._in_float64(scenario)
+    require_evaluable(scenario, decision)
+    return decision
+
+
 def evaluate(scenario: Scenario, decision: Decision) -> Outcome:
     """Eq. 1-17 in float64, for one decision in each drop."""
     scenario = checked_scenario(scenario)
     check_decision(decision, scenario)
-    if decision.offloaded_bits.dtype == torch.float32:
-        decision = exact_bounds(scenario, decision)
-    decision = decision.to(scenario.gain.device)
-    require_evaluable(scenario, decision)
-    return outcome_of(scenario, costs_of(scenario, decision))
+    return outcome_of(scenario, costs_of(scenario, _evaluable(scenario, decision)))
+
+
+def cost(scenario: Scenario, decision: Decision) -> Tensor:
+    """Each device's part of eq. 17, with gradients: [drop, device], or [drop, individual, device] for a population.
+
+    It is in the decision's dtype and on its hardware. It checks shapes, and no value that it would have to wait for.
+    """
+    check_form(scenario)
+    check_shapes(decision, scenario, population=_is_a_population(decision))
+    if decision.station.device.type == "cpu":
+        check_stations(decision, scenario)
+    return cost_by_device(scenario, decision)
+
+
+def allocate(scenario: Scenario, decision: Decision) -> Decision:
+    """The same stations, bits and lambda, with the best powers and speeds. It takes a population too.
+
+    The result is in float64, beside the scenario, and has no gradients.
+    """
+    scenario = checked_scenario(scenario)
+    check_decision(decision, scenario, population=_is_a_population(decision))
+    if not decision._is_a_population:
+        return allocation.allocated(scenario, _evaluable(scenario, decision))
+    drops_and_individuals = decision.macro_band_share.shape
+    copies = scenario._map(lambda values: values.repeat_interleave(drops_and_individuals[1], 0))
+    found = allocation.allocated(copies, _evaluable(copies, decision._map(lambda values: values.flatten(0, 1))))
+    return found._map(lambda values: values.unflatten(0, drops_and_individuals))
 
 
 def lower_bound(

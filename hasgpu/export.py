@@ -17,15 +17,20 @@ def _main() -> None:
     )
     parser.add_argument(
         "--format",
-        choices=("json", "mat", "latex"),
-        help="a row as json (the default) or mat; the whole run as mat or latex (both by default), or as json",
+        choices=("json", "mat", "latex", "npz"),
+        help="a row as json (the default) or mat; the whole run as mat or latex (both by default), json or npz",
     )
+    parser.add_argument("--solver", help="whose decisions npz holds: by default structured, or else the run's first")
     arguments = parser.parse_args()
-    if arguments.format == "latex" and arguments.row is not None:
-        parser.error("--format latex takes no --row")
+    if arguments.format in ("latex", "npz") and arguments.row is not None:
+        parser.error(f"--format {arguments.format} takes no --row")
+    if arguments.solver is not None and arguments.format != "npz":
+        parser.error("--solver is for --format npz")
     run, target = open_run(arguments.run_dir), as_path(arguments.to)
     if arguments.row is not None:
         written = exports.export_row(run, arguments.row, target, as_mat=arguments.format == "mat")
+    elif arguments.format == "npz":
+        written = exports.export_npz(run, target, arguments.solver)
     elif arguments.format == "json":
         written = exports.export_json(run, target)
     else:

@@ -17,7 +17,7 @@ def _main() -> None:
     path = folder.open_run(arguments.run_dir).path
     with folder.locked(path):
         run = folder.open_run(path)  # again, as a job may have changed it before the lock was ours
-        publish(add_decisions(run, arguments.name, arguments.files))
+        publish(add_decisions(run, arguments.name, arguments.files), run.study.run.figures)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from experiments.benchmark import (
     card,
     commands,
     flat,
+    learning,
     objectives,
     parts,
     quality,
@@ -47,6 +48,10 @@ _PARTS = {
     "exact": allocated.exact,
     "allocated": allocated.on_the_spaces,
     "speeds": allocated.of_has,
+    "gradients": learning.gradients,
+    "allocate": learning.allocate,
+    "labels": learning.labels,
+    "epoch": learning.epoch,
     "size": parts.size,
 }
 _LIBRARIES = {"peers": ("evosax", "jax", "evox", "evotorch", "pymoo"), "fairness": ("scipy", "pymoo", "mealpy")}
@@ -55,6 +60,7 @@ _LIBRARIES["scip"] = ("pyscipopt",)
 
 def _main() -> None:
     options = from_command_line(parts.Options)
+    options.parts = options.parts or list(_PARTS)
     for part in options.parts:
         one_of(*_PARTS).check("parts", part)
     for reference in options.references:

@@ -26,30 +26,7 @@ log = logging.getLogger("hasgpu.benchmark")
 @dataclasses.dataclass
 class Options:
     device: str = "auto"
-    parts: list[str] = dataclasses.field(
-        default_factory=lambda: [
-            "against",
-            "peers",
-            "flat",
-            "fairness",
-            "compiling",
-            "card",
-            "sweep",
-            "growth",
-            "radios",
-            "quality",
-            "wide",
-            "usual",
-            "plausible",
-            "tiny",
-            "limit",
-            "scip",
-            "hard",
-            "objectives",
-            "size",
-            "memory",
-        ]
-    )
+    parts: list[str] = dataclasses.field(default_factory=list)  # none stands for all
     drops: int = 16
     iterations: int = 200  # of each phase of HAS; all others get as many evaluations
     repeats: int = 3

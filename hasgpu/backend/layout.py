@@ -142,8 +142,8 @@ def _empty_groups(values: Tensor, groups: int) -> Tensor:
     return values.new_zeros(shape)
 
 
-def _group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
-    """Sum integers into groups along the device axis. Integers add to the same result in any order."""
+def group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    """Sum into groups along the device axis. Only integers add to the same result in any order."""
     return _empty_groups(values, groups).scatter_add(IOT_DEVICE, group, values)
 
 
@@ -151,7 +151,7 @@ def _group_total(values: Tensor, group: Tensor, groups: int) -> Tensor:
 def group_sum(values: Tensor, group: Tensor, groups: int, most: Tensor) -> Tensor:
     """Sum floats into groups, in fixed point. No sum is further from 0 than `most`."""
     unit = at_least(most, 1e-20) * 2.0**-44
-    return _group_total((values / unit).to(torch.int64), group.to(torch.int64), groups).to(values.dtype) * unit
+    return group_total((values / unit).to(torch.int64), group.to(torch.int64), groups).to(values.dtype) * unit
 
 
 @_primitive
@@ -169,7 +169,7 @@ def heads_and_load(load: Tensor, group: Tensor, groups: int, most: Tensor) -> tu
     units = (load / unit).to(torch.int64)
 
     def summed(values: Tensor) -> Tensor:
-        return _group_total(values, index, groups).gather(IOT_DEVICE, index)
+        return group_total(values, index, groups).gather(IOT_DEVICE, index)
 
     if exact:
         heads, units = summed(torch.ones_like(units)), summed(units)

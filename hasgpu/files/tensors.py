@@ -1,8 +1,10 @@
 """Named tensors in a safetensors file, with a checksum."""
 
 import hashlib
+from collections.abc import Container, Sequence
 from pathlib import Path
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -39,4 +41,17 @@ def load(path: Path) -> dict[str, Tensor] | None:
     except (FileNotFoundError, safetensors.SafetensorError, KeyError, ValueError, TypeError, RuntimeError):
         return None
     except OSError as error:
+        raise storage.unreadable(path, error) from None
+
+
+def rows_of(path: Path, names: Container[str], rows: Sequence[int]) -> dict[str, np.ndarray]:
+    """Some rows of those tensors that the file has. It reads little else, and so cannot test the checksum."""
+    first, stop = min(rows), max(rows) + 1
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            found = {name: file.get_slice(name) for name in file.keys() if name in names}  # noqa: SIM118 (no dict)
+            if stop - first <= 2 * len(rows):
+                return {name: values[first:stop][np.subtract(rows, first)] for name, values in found.items()}
+            return {name: np.concatenate([values[row : row + 1] for row in rows]) for name, values in found.items()}
+    except (OSError, safetensors.SafetensorError) as error:
         raise storage.unreadable(path, error) from None

@@ -1,7 +1,7 @@
 """What scenarios and decisions share: tensors with the drop first, and checks on them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -73,7 +73,7 @@ class Batch:
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(**{name: v if isinstance(v, str) else function(v) for name, v in vars(self).items()})
 
-    def _check_fields(self, sizes: dict[str, tuple[int, str]], leading: tuple[str, ...] = ("drops",)) -> None:
+    def _check_shapes(self, sizes: dict[str, tuple[int, str]], leading: tuple[str, ...] = ("drops",)) -> None:
         """`sizes` maps each axis that is already known to its length and to what fixed it."""
         for name, spec in self._specs.items():
             values, axes = getattr(self, name), (*leading, *spec.axes)
@@ -85,6 +85,11 @@ class Batch:
                 expected, source = sizes.setdefault(axis, (size, name))
                 if size != expected:
                     raise InputError(f"{name} has {size} {axis}, but {source} has {expected}; they must agree.")
+
+    def _check_values(self, names: Iterable[str]) -> None:
+        specs = self._specs
+        for name in names:
+            values, spec = getattr(self, name), specs[name]
             least, most = values.detach().aminmax()
             if not spec.low <= least.item() <= most.item() <= spec.high:
                 good = (values.double() >= spec.low) & (values.double() <= spec.high) | (values == 0) & spec.zero_too

@@ -83,6 +83,11 @@ class Decision(Batch):
     def _specs(self) -> dict[str, Spec]:
         return {name: each.spec for name, each in VARIABLES.items() if name in vars(self)}
 
+    @property
+    def _is_a_population(self) -> bool:
+        """Whether its second axis is the individual."""
+        return isinstance(self.macro_band_share, Tensor) and self.macro_band_share.dim() == 2
+
     def _in_float64(self, scenario: Scenario) -> "Decision":
         """Beside the scenario, with whole numbers for stations."""
         moved = self._map(lambda values: values.detach().to(scenario.gain.device, torch.float64))
@@ -104,19 +109,21 @@ Decision.SPECS = {name: each.spec for name, each in VARIABLES.items() if not eac
 
 def added_variables(scenario: Scenario) -> tuple[str, ...]:
     """Those that its options make variables."""
-    options = scenario._options
-    return tuple(name for name, each in ADDED_VARIABLES.items() if each.under in options)
+    return tuple(name for name, each in ADDED_VARIABLES.items() if scenario._has_option(str(each.under)))
 
 
-def check_decision(decision: Decision, scenario: Scenario | None = None, population: bool = False) -> None:
-    """Raise InputError unless the decision can be evaluated. It may still break C1, C3 or C5-C10."""
+def check_shapes(decision: Decision, scenario: Scenario | None, population: bool) -> None:
     if not isinstance(decision, Decision):
         raise InputError(f"The decision is a {type(decision).__name__}; it must be a hasgpu.Decision.")
     sizes = {}
     if scenario is not None:
         known = {"drops": len(scenario), "devices": scenario.devices, "tasks": scenario.tasks}
         sizes = {axis: (size, "the scenario") for axis, size in known.items()}
-    decision._check_fields(sizes, ("drops", "individuals") if population else ("drops",))
+    decision._check_shapes(sizes, ("drops", "individuals") if population else ("drops",))
+
+
+def check_stations(decision: Decision, scenario: Scenario | None) -> None:
+    decision._check_values(["station"])
     station = decision.station
     if station.is_floating_point() and (station != station.round()).any():
         raise InputError("station must hold whole numbers: a device has exactly one station (C2, C4).")
@@ -124,3 +131,10 @@ def check_decision(decision: Decision, scenario: Scenario | None = None, populat
         raise InputError(
             f"station holds {int(station.max())}, but the scenario has stations 0 to {scenario.small_cells} (C2, C4)."
         )
+
+
+def check_decision(decision: Decision, scenario: Scenario | None = None, population: bool = False) -> None:
+    """Raise InputError unless the decision can be evaluated. It may still break C1, C3 or C5-C10."""
+    check_shapes(decision, scenario, population)
+    check_stations(decision, scenario)
+    decision._check_values(name for name in decision._specs if name != "station")

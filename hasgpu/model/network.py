@@ -41,6 +41,12 @@ def with_chromosomes(like: Genes, values: list[Tensor]) -> Genes:
     return map_leaves(lambda _: next(remaining), like)
 
 
+class OfOwnLinks(NamedTuple):
+    """In place of a field by link, where each device's station is settled."""
+
+    by_device: Tensor
+
+
 class Network(NamedTuple):
     """A scenario as eq. 1-17 use it. Stations and links lie along the device axis."""
 
@@ -119,30 +125,42 @@ def weighs_latency(network: Network) -> bool:
     return not is_constant(network.added.latency_weight)
 
 
-def to_network(scenario: Scenario, dtype: torch.dtype, torch_device: torch.device) -> Network:
+def _lay(values: Tensor) -> Tensor:
+    return values.transpose(1, 2).unsqueeze(-1) if values.dim() == 3 else values.reshape(len(values), 1, -1, 1)
+
+
+def _padded(by_station: Tensor) -> Tensor:
+    """See Network.stations."""
+    return by_station if by_station.shape[-1] > 1 else torch.cat([by_station, by_station], -1)
+
+
+def _decoding_rank(gain: Tensor, devices_axis: int) -> Tensor:
+    return gain.argsort(dim=devices_axis, descending=True, stable=True).argsort(dim=devices_axis).int()
+
+
+def _without_links(scenario: Scenario, dtype: torch.dtype, torch_device: torch.device, is_folded: bool) -> Network:
+    """If it `is_folded`, values that are all alike become one. That reads them, and mixes up their gradients."""
+
     def lay(values: Tensor) -> Tensor:
-        values = values.to(torch_device, torch.float64)
-        if values.dim() == 3:
-            return values.transpose(1, 2).unsqueeze(-1)
-        return values.reshape(len(values), 1, -1, 1)
+        return _lay(values).to(torch_device, dtype).contiguous()
 
     def by_station(values: Tensor) -> Tensor:
-        return lay(values[:, -1:] if (values[:, 1:] == values[:, -1:]).all() else values)
+        return lay(values[:, -1:] if is_folded and (values[:, 1:] == values[:, -1:]).all() else values)
 
-    def padded(values: Tensor) -> Tensor:
-        return values if scenario.small_cells else torch.cat([values, values], -1)
+    def has(name: str) -> bool:
+        return scenario._uses(name) if is_folded else getattr(scenario, name) is not None
 
     def added(name: str) -> Any:
         if name not in QUANTITIES:
             return getattr(scenario, name)
-        if not scenario._uses(name):
+        if not has(name):
             return ADDED_BESIDE_THE_RADIO[name].default
         values, has_stations = getattr(scenario, name), QUANTITIES[name].axes in (BY_STATION, BY_LINK)
-        return lay(padded(values).flatten(1) if has_stations else values)
+        return lay(_padded(values).flatten(1) if has_stations else values)
 
-    bits, device_hz, gain = lay(scenario.task_bits), lay(scenario.device_cpu_hz), padded(scenario.gain)
+    bits, device_hz = lay(scenario.task_bits), lay(scenario.device_cpu_hz)
     cycles_per_bit = torch.where(bits > 0, lay(scenario.task_cycles_per_bit), 1)
-    network = Network(
+    return Network(
         bandwidth_hz=lay(scenario.bandwidth_hz),
         backhaul_s_per_bit=1 / lay(scenario.backhaul_bps),
         backhaul_joule_per_bit=lay(scenario.backhaul_power_w) / lay(scenario.backhaul_bps),
@@ -158,28 +176,48 @@ def to_network(scenario: Scenario, dtype: torch.dtype, torch_device: torch.devic
         deadline_s=lay(scenario.deadline_s),
         task_bits=bits,
         task_cycles_per_bit=cycles_per_bit,
-        snr_per_watt=lay(gain.flatten(1)) / lay(scenario.noise_w),
+        snr_per_watt=bits.new_empty(0),
         all_cycles=total(total(bits * cycles_per_bit, TASK), IOT_DEVICE).clamp(min=1e-6),
-        station_axis=lay(padded(scenario.station_cpu_hz)),
+        station_axis=lay(_padded(scenario.station_cpu_hz)),
         added=AddedParameters(*map(added, ADDED_BESIDE_THE_RADIO)),
         variables=added_variables(scenario),
         sub_channel_hz=lay(scenario.bandwidth_hz) / scenario.devices if scenario.access == DEDICATED else None,
-        antennas=lay(padded(scenario._values("antennas"))) if scenario._uses("antennas") else None,
+        antennas=lay(_padded(scenario._values("antennas"))) if has("antennas") else None,
     )
+
+
+def to_network(scenario: Scenario, dtype: torch.dtype, torch_device: torch.device) -> Network:
+    """It is derived in float64."""
+    gain, noise_w = (values.to(torch_device, torch.float64) for values in (_padded(scenario.gain), scenario.noise_w))
+    network = _without_links(scenario, torch.float64, torch_device, is_folded=True)
+    network = network._replace(snr_per_watt=_lay(gain.flatten(1)) / _lay(noise_w))
     network = map_tensors(lambda values: values.to(dtype).contiguous(), network)
-    if scenario.access != NOMA:
-        return network
-    rank = gain.to(torch_device).argsort(dim=1, descending=True, stable=True).argsort(dim=1)
-    return network._replace(decoding_rank=rank.int().reshape(network.snr_per_watt.shape))
+    return network._replace(decoding_rank=_lay(_decoding_rank(gain, 1).flatten(1)) if scenario.access == NOMA else None)
+
+
+def for_gradients(scenario: Scenario, genes: Genes) -> Network:
+    """Beside the genes, with their links alone. Each of the scenario's numbers keeps a gradient of its own."""
+    dtype, place = genes.power_w.dtype, genes.power_w.device
+    gain = scenario.gain.to(place).gather(2, genes.station[:, 0].long())[:, None]
+    snr_per_watt = gain.double() / _lay(scenario.noise_w.to(place))
+    links: dict[str, Any] = {"snr_per_watt": OfOwnLinks(snr_per_watt.to(dtype))}
+    if scenario.access == NOMA:
+        links["decoding_rank"] = OfOwnLinks(_decoding_rank(gain, IOT_DEVICE))
+    return _without_links(scenario, dtype, place, is_folded=False)._replace(**links)
 
 
 def to_genes(decision: Decision, dtype: torch.dtype, torch_device: torch.device) -> Genes:
+    """Without gradients."""
+    return laid_out(decision._map(Tensor.detach), dtype, torch_device)
+
+
+def laid_out(decision: Decision, dtype: torch.dtype, torch_device: torch.device) -> Genes:
     """From one decision for each drop, or from a population with the individual as its second axis."""
-    if decision.macro_band_share.dim() == 1:
+    if not decision._is_a_population:
         decision = decision._map(lambda values: values.unsqueeze(1))
 
     def lay(values: Tensor) -> Tensor:
-        values = values.detach()[(..., *[None] * (4 - values.dim()))]
+        values = values[(..., *[None] * (4 - values.dim()))]
         return values.permute(0, 3, 2, 1).to(torch_device, dtype).contiguous()
 
     laid = {name: lay(values) for name, values in vars(decision).items()}

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from hasgpu.backend.layout import IOT_DEVICE, at_least, at_most, over_tasks, positions, stored, sum_after, take
 from hasgpu.model.decision import THETA
-from hasgpu.model.network import Genes, Network, at_station, is_constant, saturation
+from hasgpu.model.network import Genes, Network, OfOwnLinks, at_station, is_constant, saturation
 from hasgpu.model.scenario import FIXED
 
 LN2 = 0.6931471805599453
+EXACT_STEPS = 10
 
 
 class Uplink(NamedTuple):
@@ -25,6 +26,8 @@ def of_link(values: Tensor, network: Network, station: Tensor) -> Tensor:
     """One of the network's link fields, between each device and the given station."""
     if is_constant(values):
         return values
+    if isinstance(values, OfOwnLinks):
+        return values.by_device
     return take(values, IOT_DEVICE, positions(station, IOT_DEVICE) * network.stations + station.to(torch.int64))
 
 
@@ -171,14 +174,15 @@ def power_for(link: Uplink, per_bit_s: Tensor) -> Tensor:
     return torch.expm1(at_most(LN2 / (link.band_hz * per_bit_s), 80)) / at_least(link.snr_per_watt, 1e-30)
 
 
-def thriftiest_power(link: Uplink, second_j: Tensor) -> Tensor:
+def thriftiest_power(link: Uplink, second_j: Tensor, steps: int = 5) -> Tensor:
     """The p that minimises (p + second_j) / R: a bit's cost when each second of upload costs that much too.
 
-    With u = ln(1 + p h / sigma^2), it is the root of e^u (u - 1) + 1 = second_j h / sigma^2.
+    With u = ln(1 + p h / sigma^2), it is the root of e^u (u - 1) + 1 = second_j h / sigma^2. Five of Newton's
+    `steps` are near enough for a search. EXACT_STEPS reach it at any SNR.
     """
     target = at_most(at_least(second_j * link.snr_per_watt, 1e-30), 1e30)
     nats = at_most((2 * target).sqrt(), 1 + torch.log1p(target))  # both lie above the root
-    for _ in range(5):
+    for _ in range(steps):
         nats = stored(torch.where(nats > 0.02, nats - (nats - 1 + (1 - target) * torch.exp(-nats)) / nats, nats))
     return torch.expm1(nats) / at_least(link.snr_per_watt, 1e-30)
 

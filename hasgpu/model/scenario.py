@@ -168,6 +168,10 @@ class Scenario(Batch):
         given = getattr(self, name)
         return given is not None and bool(torch.as_tensor(given != ADDED[name].default).any())
 
+    def _has_option(self, wanted: str) -> bool:
+        name = wanted.partition("=")[0]
+        return option(name, getattr(self, name)) == wanted and self._uses(name)
+
     @property
     def _options(self) -> list[str]:
         """Those of OPTIONS that it uses."""
@@ -204,11 +208,17 @@ def option(name: str, value: object) -> str:
 OPTIONS = frozenset(option(name, word) for name in ADDED for word in ADDED[name].choices[1:] or [None])
 
 
-def check_scenario(scenario: Scenario) -> None:
-    """Raise InputError unless every field has the right shape and a usable value."""
+def check_form(scenario: Scenario) -> None:
+    """Raise InputError unless every field has the right shape. It reads no value."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario is a {type(scenario).__name__}; use hasgpu.load_scenario or hasgpu.draw_scenarios.")
-    scenario._check_fields({})
+    scenario._check_shapes({})
+
+
+def check_scenario(scenario: Scenario) -> None:
+    """Raise InputError unless every field has the right shape and a usable value."""
+    check_form(scenario)
+    scenario._check_values(scenario._specs)
     drop = scenario.drop
     if not isinstance(drop, Tensor) or drop.shape != (len(scenario),) or drop.is_floating_point():
         raise InputError(f"drop must be a tensor of {len(scenario)} whole numbers, such as torch.arange gives.")

@@ -8,12 +8,12 @@ from hasgpu.backend.engine import CPU, Engine
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import Scenario
 from hasgpu.search import plugins
-from hasgpu.search.allocation import with_best_speeds
 from hasgpu.search.flat import black_box
 from hasgpu.search.history import EVALUATIONS, METRICS
 from hasgpu.search.method import Run, Solution
 from hasgpu.search.plugins import OwnSolver
 from hasgpu.search.settings import SearchSettings
+from hasgpu.search.speeds import with_best_speeds
 
 Search = Callable[..., tuple[Decision, Tensor]]  # (scenario, settings, seed, engine), and perhaps start=
 

@@ -32,6 +32,10 @@ _TEXT = Rule("a name", lambda value: isinstance(value, str) and bool(value.strip
 _COLUMN = Rule("a name, or a number from 1", lambda value: _TEXT.accepts(value) or whole(0, 10**6).accepts(value))
 _SOME_COLUMNS = list_of(_COLUMN, "[LAT,LON], [x,y] or one column for both", lambda v: 0 < len(set(v)) == len(v) <= 2)
 _COLUMNS = Rule(_SOME_COLUMNS.wanted, lambda value: _COLUMN.accepts(value) or _SOME_COLUMNS.accepts(value))
+_TRAINING = Rule(
+    "a run's folder or a seed, or a list of those",
+    lambda value: all(PATH.accepts(v) or SEED.accepts(v) for v in (value if isinstance(value, list) else [value])),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +56,8 @@ class RunSettings(Settings):
     lower_bound: bool = SWITCH.field()
     bound_effort: str = EFFORT.field(older="normal")
     recompute: list[str] = list_of(SOLVER_NAME, "a list such as [mine.method]", lambda _: True).field(older=[])
+    figures: bool = SWITCH.field(older=True)
+    trained_on: list[str | int] | str | int = _TRAINING.field(older=[])
     output_dir: str = dataclasses.replace(PATH, wanted="the path of a folder").field()
 
     def __post_init__(self) -> None:

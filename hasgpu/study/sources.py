@@ -67,8 +67,12 @@ class Source:
     def _sites(self) -> drops.Sites | None:
         return None
 
+    def draw_these(self, seed: int, drop: Tensor) -> Scenario:
+        """By their numbers."""
+        return drops.draw(self.settings, seed, drop, self._sites)
+
     def draw(self, seed: int, start: int, stop: int) -> Scenario:
-        return drops.draw(self.settings, seed, torch.arange(start, stop), self._sites)
+        return self.draw_these(seed, torch.arange(start, stop))
 
     def layout(self, seed: int, drop: int) -> drops.Layout | None:
         return drops.draw_layout(self.settings, seed, torch.tensor([drop]), self._sites)
@@ -103,7 +107,7 @@ class FileSource(Source):
         )
         return str(getattr(self.settings, choice, None) or in_the_file)
 
-    def draw(self, seed: int, start: int, stop: int) -> Scenario:
+    def draw_these(self, seed: int, drop: Tensor) -> Scenario:
         """What a key replaces is drawn as for drop 0, so that every drop is still the same scenario."""
         devices, small_cells, tasks = self.size
         sizes, config = {"devices": devices, "stations": small_cells + 1, "tasks": tasks}, vars(self.settings)
@@ -112,8 +116,8 @@ class FileSource(Source):
         for name, key in REPLACEABLE.items():
             if config[key.name] is not None:
                 fields[name] = drops.draw_parameter(name, config, sizes, seed, torch.arange(1))
-        copies = Scenario(**fields)._map(lambda values: values.repeat_interleave(stop - start, 0))
-        return dataclasses.replace(copies, drop=torch.arange(start, stop))
+        copies = Scenario(**fields)._map(lambda values: values.repeat_interleave(len(drop), 0))
+        return dataclasses.replace(copies, drop=drop)
 
     def layout(self, seed: int, drop: int) -> None:
         return None
@@ -196,10 +200,8 @@ class GainSource(Source):
         _, devices, stations = self.inputs["gain"].shape
         return Size(devices, stations - 1, self.settings.tasks)
 
-    def draw(self, seed: int, start: int, stop: int) -> Scenario:
-        return drops.draw_around(
-            self.inputs["gain"][start:stop].clone(), self.settings, seed, torch.arange(start, stop)
-        )
+    def draw_these(self, seed: int, drop: Tensor) -> Scenario:
+        return drops.draw_around(self.inputs["gain"][drop], self.settings, seed, drop)
 
     def layout(self, seed: int, drop: int) -> None:
         return None

@@ -11,10 +11,10 @@ from helpers import cost, random_decision, uneven
 import hasgpu
 from experiments.wide import plausible, subsets
 from hasgpu.model.constraints import require_bounds
-from hasgpu.search.allocation import with_best_speeds
 from hasgpu.search.bound import Proof
 from hasgpu.search.bound.plain import plain_bounds
 from hasgpu.search.settings import SearchSettings
+from hasgpu.search.speeds import with_best_speeds
 
 FIRST_SEED = 9_100_000  # for these tests alone
 SERVERS, DEVICES = {"server_cpu": "allocated"}, {"device_cpu": "allocated"}

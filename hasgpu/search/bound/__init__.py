@@ -22,13 +22,13 @@ from hasgpu.model.outcome import cost_of
 from hasgpu.model.probes import TABLE_I
 from hasgpu.model.scenario import ALLOCATED, Scenario
 from hasgpu.search import baselines
-from hasgpu.search.allocation import with_best_speeds
 from hasgpu.search.bound.bands import share_range
 from hasgpu.search.bound.plain import plain_bounds
 from hasgpu.search.bound.quick import quick_bound
 from hasgpu.search.bound.quick.tuning import LISTING
 from hasgpu.search.bound.tuning import ALLOCATED_AIM, CERTIFIED_GAP, LIMITS, LONE_GAP, MOST_WORK
 from hasgpu.search.settings import SearchSettings
+from hasgpu.search.speeds import with_best_speeds
 from hasgpu.settings import one_of
 
 EFFORT = one_of(*MOST_WORK)

@@ -20,11 +20,11 @@ from hasgpu.model.decision import Decision
 from hasgpu.model.fitness import fitness
 from hasgpu.model.network import Genes, to_network
 from hasgpu.model.scenario import Scenario
-from hasgpu.search.allocation import with_best_speeds
 from hasgpu.search.flat import encoding
 from hasgpu.search.flat.encoding import Point, Space
 from hasgpu.search.history import metrics
 from hasgpu.search.settings import SearchSettings
+from hasgpu.search.speeds import with_best_speeds
 
 _ROUTES = _LOCAL, _STATION, _FORWARDED = range(3)
 

@@ -4,38 +4,24 @@ import torch
 from torch import Tensor
 
 from hasgpu.backend.engine import CPU, Engine
-from hasgpu.backend.layout import INDIVIDUAL, TASK, map_leaves, over_tasks, positions, stored, take, within
+from hasgpu.backend.layout import INDIVIDUAL, map_leaves, positions, stored, take
 from hasgpu.model import fitness as model
 from hasgpu.model import radio
 from hasgpu.model.constraints import exact_bounds, lifted
 from hasgpu.model.decision import Decision
 from hasgpu.model.network import NONE_ADDED, Genes, Network, to_decision, to_genes, to_network
 from hasgpu.model.scenario import ALLOCATED, Scenario
-from hasgpu.search import allocation, baselines
+from hasgpu.search import baselines, speeds
 from hasgpu.search.settings import SearchSettings
-from hasgpu.search.structured.pace import Senders, wanted_s_per_bit
-from hasgpu.search.structured.plans import Plan, links_of
-from hasgpu.search.structured.response import slowest_upload, top_power
+from hasgpu.search.structured.plans import Plan
+from hasgpu.search.structured.powers import joint_power
 
-_MARGIN = 1e-9  # inside a deadline: far above float64 rounding, and far below what shows in a cost
 _TIE = 1e-12  # of a cost: more than a kernel and hasgpu.evaluate can differ by
-_INTERFERENCE_PASSES = 12  # under NOMA; as many as a station has devices are exact
-
-
-def _best_power(network: Network, genes: Genes, least_s_per_bit: Tensor, theta: float) -> Tensor:
-    routes = model.route(network, genes.station == 0, genes.offloaded_bits, genes.forwarded_bits)
-    head_count, met = model.servers(network, genes.station, routes)
-    slowest = slowest_upload(network, routes, met, _MARGIN, passes=network.task_bits.shape[TASK])
-    senders = Senders(genes.station, head_count, genes.macro_band_share, routes, met, stored(slowest), least_s_per_bit)
-    link, pace = links_of(network, senders, _INTERFERENCE_PASSES)
-    per_bit_s = wanted_s_per_bit(network, senders, pace)
-    power_w = torch.where(over_tasks(routes.offloaded_bits) > 0, radio.power_for(link, per_bit_s), 0)
-    return within(power_w, theta, top_power(network, link)).clamp(min=theta)
 
 
 def _cheapest(network: Network, genes: Genes, least_s_per_bit: Tensor, is_final: Tensor, theta: float) -> Genes:
     """Of the rivals, which are individuals. Each gets its best powers, unless it `is_final`. The last wins a tie."""
-    power_w = torch.where(is_final, genes.power_w, _best_power(network, genes, least_s_per_bit, theta))
+    power_w = torch.where(is_final, genes.power_w, joint_power(network, genes, least_s_per_bit, theta))
     genes = radio.at_fixed_power(network, genes._replace(power_w=stored(power_w)))
     cost = -model.fitness(network, genes)
     is_last = positions(cost, INDIVIDUAL) == cost.shape[INDIVIDUAL] - 1
@@ -70,4 +56,4 @@ def finish(
     if ALLOCATED not in (scenario.server_cpu, scenario.device_cpu):
         return best
     others = [best, local, at_macro] if start is None else [start, best, local, at_macro]
-    return allocation.cheapest(scenario, [allocation.with_best_speeds(scenario, other) for other in others])
+    return speeds.cheapest(scenario, [speeds.with_best_speeds(scenario, other) for other in others])

@@ -88,13 +88,16 @@ def meets(network: Network, seat: Seat, routes: Routes) -> Servers:
     return Servers(*(stored(queue_s + own_s) for queue_s, own_s in zip(seat.queues, own, strict=True)))
 
 
-def slowest_upload(network: Network, routes: Routes, met: Servers, margin: float, passes: int) -> Tensor:
+def slowest_upload(
+    network: Network, routes: Routes, met: Servers, margin: float, passes: int, local_hz: Tensor | None = None
+) -> Tensor:
     """The most seconds per bit that meet the deadline, or that add nothing to an unavoidable delay.
 
     Eq. 14 is convex and piecewise linear in them, so Newton's method from above is exact in K - 1 passes.
     """
     bits, wait_s = routes.offloaded_bits, model.waiting_time(network, routes, met)
-    idle_s = stored(at_least(model.local_time(network, routes) - wait_s, 0))  # of upload, hidden by local work
+    local_s = model.local_time(network, routes, local_hz)
+    idle_s = stored(at_least(local_s - wait_s, 0))  # of upload, hidden by local work
     spare_s = stored(at_least(network.deadline_s * (1 - margin) - over_tasks(wait_s + idle_s), 0))
     per_bit_s = (spare_s + over_tasks(idle_s)) / at_least(over_tasks(bits), THETA)
     for _ in range(passes):

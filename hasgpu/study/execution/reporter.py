@@ -19,7 +19,7 @@ _CURVES_EVERY_S = 60
 def _publisher(run: Run) -> Any:
     from hasgpu.study.outputs.publish import Publisher  # its libraries take seconds to import
 
-    return Publisher(run)
+    return Publisher(run, run.study.run.figures)
 
 
 def _serve(run: Run, spare_cores: int, parent: Parent) -> None:

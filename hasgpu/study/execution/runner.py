@@ -24,6 +24,7 @@ from hasgpu.study.execution.progress import RunProgress
 from hasgpu.study.execution.queue import Queue
 from hasgpu.study.execution.ranks import Ranks
 from hasgpu.study.execution.reporter import Reporter
+from hasgpu.study.leaks import warn_of_leaks
 from hasgpu.study.sources import read_sources
 from hasgpu.study.store import folder, provenance, resuming
 from hasgpu.study.store.batches import START, STRUCTURED, Job
@@ -125,6 +126,7 @@ def _begun(study: Study, command: str, ranks: Ranks, torch_device: torch.device)
             attempt = provenance.new_attempt(command, torch_device, ranks.size, compiled)
             new = folder.new_run(path, study, sources, torch_device.type, compiled, attempt)
             _require_covered(new)
+            warn_of_leaks(new)
             stack.enter_context(folder.locked(path))
             run = resuming.continued(new)
             _warn_of_the_model(run)

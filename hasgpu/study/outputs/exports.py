@@ -5,21 +5,24 @@ import itertools
 import math
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 
 from hasgpu.errors import InputError
-from hasgpu.files import matlab, storage
+from hasgpu.files import matlab, npz, storage
 from hasgpu.files.documents import save_decision, save_scenario, save_scenarios
 from hasgpu.messages import warn
-from hasgpu.model import identity
 from hasgpu.model.outcome import cost_of
-from hasgpu.model.scenario import Scenario
+from hasgpu.model.scenario import ADDED, Scenario
 from hasgpu.reports import ranking, tables
 from hasgpu.reports.statistics import compare, summarise
 from hasgpu.search import budget
+from hasgpu.study.outputs.dataset import Dataset, Labelled
 from hasgpu.study.outputs.stored import StoredResults
 from hasgpu.study.store.folder import Run
+
+_PART_BYTES = 50_000_000  # of drops in memory, while they are streamed
 
 
 def _locate(results: StoredResults, number: int) -> tuple[int, dict[str, str]]:
@@ -39,13 +42,8 @@ def _locate(results: StoredResults, number: int) -> tuple[int, dict[str, str]]:
     raise InputError(f"Row {number} of {path} is not one of this run's. python -m hasgpu.report writes the file again.")
 
 
-def _require_same_drops(run: Run) -> None:
-    if identity.differences(run.model.drops, identity.loaded().drops):
-        raise InputError(f"{run.path} was made with other drops than hasgpu/model draws now. Go back to those.")
-
-
 def export_row(run: Run, number: int, target: Path, as_mat: bool) -> list[Path]:
-    _require_same_drops(run)
+    run.require_the_loaded_drops()
     results = StoredResults(run)
     point, row = _locate(results, number)
     drop = int(row["drop"])
@@ -74,7 +72,7 @@ def export_latex(run: Run, target: Path) -> list[Path]:
 
 
 def all_drops(run: Run, point: int) -> Scenario:
-    _require_same_drops(run)
+    run.require_the_loaded_drops()
     source, drops = run.sources[point], run.study.run.drops
     fitting = budget.drops_that_fit(source.size, budget.scenario_bytes(source.size), torch.device("cpu"))
     if drops > fitting:
@@ -108,3 +106,22 @@ def export_mat(run: Run, target: Path) -> list[Path]:
         for name, (_, values) in zip(matlab.field_names(list(map(str, table))), table.items(), strict=True)
     }
     return [matlab.save(target / "results.mat", columns), *written]
+
+
+def _arrays(batch: Labelled) -> dict[str, np.ndarray]:
+    labels = {"cost": batch.cost, "lower_bound": batch.lower_bound}
+    fields = vars(batch.scenario) | vars(batch.decision) | labels
+    return {name: values.numpy() for name, values in fields.items() if isinstance(values, torch.Tensor)}
+
+
+def export_npz(run: Run, target: Path, solver: str | None) -> list[Path]:
+    """What hasgpu.Dataset has of each point."""
+    written = []
+    for point, source in enumerate(run.sources):
+        data, step = Dataset(run.path, solver, point), max(_PART_BYTES // budget.scenario_bytes(source.size), 1)
+        words = {name: source.word(name) for name, parameter in ADDED.items() if parameter.choices}
+        parts = (_arrays(data[first : first + step]) for first in range(0, len(data), step))
+        written.append(
+            npz.save(target / f"point{point + 1}.npz", parts, words | {"solver": data.solver, "seed": data.seed})
+        )
+    return written

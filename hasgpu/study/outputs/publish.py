@@ -73,10 +73,10 @@ def publish_tables(run: Run) -> None:
 class Publisher:
     """A report is made in pieces, side by side. Those that show one point can be made once that has finished."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, has_figures: bool) -> None:
         from hasgpu.reports import figures, page  # a run that was stopped does not wait for Matplotlib
 
-        self._run, self._figures, self._page = run, figures, page
+        self._run, self._figures, self._page, self._has_figures = run, figures, page, has_figures
         self._early: StoredResults | None = None  # as the first finished point saw the run
         self._to_make: dict[_Name, _Piece] = {}
         self._made: dict[_Name, list[Picture]] = {}
@@ -94,6 +94,7 @@ class Publisher:
                 self._write_board(results, point, results.common(point).solvers)
 
     def _painting(self, subject: str, drawings: list[Any]) -> dict[_Name, _Piece]:
+        drawings = drawings if self._has_figures else []
         paint = functools.partial(self._figures.paint, self._run.path / "figures")
         return {(subject, number): functools.partial(paint, drawing) for number, drawing in enumerate(drawings)}
 
@@ -133,9 +134,10 @@ class Publisher:
         pictures = [picture for name in pieces for picture in self._made[name]]
         board.write_pictures(path / "tensorboard", pictures)
         storage.write(path / "report.html", self._page.render(results, summary, comparisons, ranked, pictures))
-        say(f"\nIn {path}: report.html, {', '.join(TABLES)}, figures/, tensorboard/")
+        folders = ["figures/", "tensorboard/"] if self._has_figures else ["tensorboard/"]
+        say(f"\nIn {path}: {', '.join(['report.html', *TABLES, *folders])}")
 
 
-def publish(run: Run) -> None:
+def publish(run: Run, has_figures: bool = True) -> None:
     with Progress(lambda: Status(1, None, "writing the report"), quiet_s=10):
-        Publisher(run).finish()
+        Publisher(run, has_figures).finish()

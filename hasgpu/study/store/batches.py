@@ -45,11 +45,11 @@ class Batches:
     def _folder(self, point: int, solver: str) -> Path:
         return self.root / str(point) / self._renamed.get(solver, solver)
 
-    def _path(self, job: Job) -> Path:
+    def path(self, job: Job) -> Path:
         return self._folder(job.point, job.solver) / f"{job.start}-{job.stop}.safetensors"
 
     def save(self, job: Job, content: dict[str, Tensor]) -> None:
-        tensors.save(self._path(job), content)
+        tensors.save(self.path(job), content)
 
     def any_of(self, solver: str) -> bool:
         return any(self.root.glob(f"*/{self._renamed.get(solver, solver)}/*.safetensors"))
@@ -83,25 +83,25 @@ class Batches:
     def _warn_of_damage(self, job: Job) -> None:
         is_scored = self._folder(job.point, job.solver).name.startswith(_SCORED)
         remedy = "Give its decisions to hasgpu.score again" if is_scored else "Repeat the run's command"
-        said = f"{self._path(job)} is damaged, so {job.solver} lacks drops {job.start} to {job.stop - 1}. {remedy}."
+        said = f"{self.path(job)} is damaged, so {job.solver} lacks drops {job.start} to {job.stop - 1}. {remedy}."
         warn(said, once=True, bears_on_numbers=True)
 
-    def _spans(self, point: int, solver: str) -> list[tuple[int, int]]:
+    def spans(self, point: int, solver: str) -> list[tuple[int, int]]:
         names = (path.stem for path in self._folder(point, solver).glob("*.safetensors"))
         return sorted((int(m[1]), int(m[2])) for name in names if (m := re.fullmatch(r"([0-9]+)-([0-9]+)", name)))
 
     def read(self, point: int, solver: str, discard_damaged: bool = False) -> Iterator[tuple[Job, dict[str, Tensor]]]:
         """The sound batches, in the order of their drops, with no drop twice."""
         reached = 0
-        for start, stop in self._spans(point, solver):
+        for start, stop in self.spans(point, solver):
             job = Job(point, solver, start, stop)
             if stop <= reached:
                 continue
-            content = tensors.load(self._path(job))
+            content = tensors.load(self.path(job))
             if content is None:
                 if discard_damaged:
-                    warn(f"{self._path(job)} is damaged, and its drops will be computed again.")
-                    self._path(job).unlink(missing_ok=True)
+                    warn(f"{self.path(job)} is damaged, and its drops will be computed again.")
+                    self.path(job).unlink(missing_ok=True)
                 else:
                     self._warn_of_damage(job)
                 continue
@@ -115,9 +115,9 @@ class Batches:
     def find(self, job: Job) -> dict[str, Tensor] | None:
         """The job's drops, if they are all stored. Each tensor must have the drop first."""
         parts, reached = [], job.start
-        for start, stop in self._spans(job.point, job.solver):
+        for start, stop in self.spans(job.point, job.solver):
             if start <= reached < min(stop, job.stop) and (
-                content := tensors.load(self._path(job._replace(start=start, stop=stop)))
+                content := tensors.load(self.path(job._replace(start=start, stop=stop)))
             ):
                 parts.append({name: values[reached - start : job.stop - start] for name, values in content.items()})
                 reached = stop

@@ -95,6 +95,10 @@ class Run:
         """How the run's equations differ from the released ones, if they do."""
         return identity.edit_of(self.model.equations)
 
+    def require_the_loaded_drops(self) -> None:
+        if identity.differences(self.model.drops, identity.loaded().drops):
+            raise InputError(f"{self.path} was made with other drops than hasgpu/model draws now. Go back to those.")
+
     def jobs_at(self, point: int) -> list[str]:
         with_bound = self.study.run.lower_bound and not self.edit and not self.refusal(point, methods.BOUND)
         return self._computed_at(point) + ([BOUND] if with_bound else [])
