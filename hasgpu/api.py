@@ -1,5 +1,6 @@
 """The public functions: they check their arguments, and call the layers below."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -85,6 +86,8 @@ def draw_scenarios(drops: int = 1, seed: int = 0, *, first: int = 0, **settings:
     whole(0, limits.DROPS - drops).check("first", first)
     SEED.check("seed", seed)
     drawn = model_drops.DropSettings.with_defaults(settings)
+    if drawn.gain_error_db:
+        warn("gain_error_db is what a run's solvers see. draw_scenarios gives the true gains.", once=True)
     size = Size(drawn.devices, drawn.small_cells, drawn.tasks)
     if drops > (fitting := budget.drops_that_fit(size, budget.scenario_bytes(size), _CPU)):
         raise InputError(
@@ -174,9 +177,13 @@ def solve(
     start = None if start is None else _checked_start(start, scenario, method, settings)
     if edit := method.under_an_edit and identity.edit_of():
         warn(f"{edit} {method.under_an_edit}", once=True)
-    threads = _threads(workers)
+    threads, true_scenario, scenario = _threads(workers), scenario, settings.with_the_margin(scenario)
     if method.proves and not edit and not methods.BOUND.refusal(scenario._options):
-        return _searched(scenario, settings, seed, str(device), compile, threads, start, certifies=False)
+        found = _searched(scenario, settings, seed, str(device), compile, threads, start, certifies=False)
+        if not settings.margin_db:
+            return found
+        plain = bound.without_a_search(true_scenario.to(_CPU))  # what was proven holds for the lower gains alone
+        return dataclasses.replace(found, lower_bound=scenario.gain.new_tensor(plain))
     engine, batches = _engine_and_batches(scenario, method, settings, str(device), compile, threads)
     parts, watch = list[Solution](), _Watch(method.name, len(batches))
     engine.tell = lambda share: watch.shares.__setitem__(len(parts), share)

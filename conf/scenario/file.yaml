@@ -6,3 +6,5 @@ offloading: null      # likewise
 server_cpu: null      # likewise
 device_cpu: null      # likewise
 power: null           # likewise
+fading: none          # as in random drops; each drop then has its own
+gain_error_db: 0.0    # likewise

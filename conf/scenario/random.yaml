@@ -40,5 +40,7 @@ macro_loss_per_decade_db: 37.6        # dB; paper, Table I
 small_cell_loss_at_1km_db: 140.7      # dB; paper, Table I
 small_cell_loss_per_decade_db: 36.7   # dB; paper, Table I
 shadowing_db: 8.0              # standard deviation, dB; paper, Table I
+fading: none                   # the paper has none; rayleigh multiplies each gain by an exponential number of mean 1
+gain_error_db: 0.0             # dB, the deviation of the error with which a run's solvers see each gain; the paper has 0
 macro_min_distance_m: 35.0     # m; not stated
 small_cell_min_distance_m: 10.0  # m; not stated

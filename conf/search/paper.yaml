@@ -8,6 +8,7 @@ effort: normal           # normal or high; for the structured solver
 gap: 0.01                # structured and the bound stop once they have proven this gap; 1 asks for no proof
 time_limit_s: null       # s, for each drop of those two, compiling left out; null lets them spend their work
 exact_zeros: true        # structured and the flat problem may send or forward exactly nothing; false holds them to theta
+margin_db: 0.0           # dB; any solver plans as if every gain were this much lower
 
 # Algorithm 1
 tournament_size: 2       # paper, proof of Proposition 1

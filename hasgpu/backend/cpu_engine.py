@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from hasgpu.backend import eager
+from hasgpu.backend import eager, stopwatch
 from hasgpu.backend.compiler.binding import IndexOutOfRange
 from hasgpu.backend.compiler.cpu import kernel as cpu
 from hasgpu.backend.compiler.kernels import Compiled, Target
@@ -36,6 +36,7 @@ class CompiledForCpu(CompiledEngine):
     def in_place(self, function: Callable[[Any, Tensor], Tensor], constants: Any, values: Tensor) -> InPlace:
         call = Call(function, (constants, values), None)
         try:
-            return cpu.Kernel(self.kernels.get(signature_of(call)), call).in_place(call)
+            with stopwatch.paused():
+                return cpu.Kernel(self.kernels.get(signature_of(call)), call).in_place(call)
         except CompileError:  # a call says why
             return super().in_place(function, constants, values)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from hasgpu.backend import eager
+from hasgpu.backend import eager, stopwatch
 from hasgpu.backend.compiler.kernels import Compiled, Kernels, Target, compiling
 from hasgpu.backend.compiler.signature import BuildError, CompileError, Signature, signature_of
 from hasgpu.backend.eager import Call
@@ -144,7 +144,7 @@ class CompiledEngine(Engine):
         def upcoming(missing: Signature) -> list[Signature]:
             return rehearsed(skips_rare_work=missing in rehearsed(skips_rare_work=True))
 
-        with contextlib.suppress(BuildError):  # there is no compiler, which the first call tells
+        with stopwatch.paused(), contextlib.suppress(BuildError):  # there is no compiler, which the first call tells
             self.kernels.upcoming = upcoming
         return search(self)
 
@@ -165,7 +165,8 @@ class CompiledEngine(Engine):
         if (shapes := call.shapes) not in self._ready:
             signature = signature_of(call)
             try:
-                self._ready[shapes] = self._bind(self.kernels.get(signature), call)
+                with stopwatch.paused():
+                    self._ready[shapes] = self._bind(self.kernels.get(signature), call)
             except CompileError as error:
                 if isinstance(error, BuildError):
                     self._may_go_on_eagerly(f"{signature.name} cannot be built ({error})")

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 EARTH_RADIUS_M = 6_371_000.0
+_LEAST_GAIN = 1e-300
 
 
 class PathLoss(NamedTuple):
@@ -25,7 +26,12 @@ def watts(dbm: float) -> float:
 
 def linear_gain(loss_db: Tensor) -> Tensor:
     """A passive channel never amplifies, however wide the shadowing is."""
-    return torch.exp(loss_db * (-math.log(10) / 10)).clamp(1e-300, 1)
+    return torch.exp(loss_db * (-math.log(10) / 10)).clamp(_LEAST_GAIN, 1)
+
+
+def scaled(gain: Tensor, factor: Tensor | float) -> Tensor:
+    """A blocked link stays blocked, and any other stays open."""
+    return torch.where(gain > 0, (gain * factor).clamp(_LEAST_GAIN, 1), 0)
 
 
 def distances(

@@ -16,14 +16,22 @@ from torch import Tensor
 from hasgpu import limits
 from hasgpu.backend import streams
 from hasgpu.errors import InputError
-from hasgpu.model.channel import PathLoss, distances, linear_gain
+from hasgpu.model.channel import PathLoss, distances, linear_gain, scaled
 from hasgpu.model.keys import ParameterKeys
-from hasgpu.model.scenario import ORTHOGONAL, PARAMETERS, Scenario
-from hasgpu.settings import number, one_of, whole
+from hasgpu.model.scenario import ORTHOGONAL, PARAMETERS, Positions, Scenario
+from hasgpu.settings import Settings, number, one_of, whole
 
 
 @dataclasses.dataclass(frozen=True)
-class DropSettings(ParameterKeys):
+class ChannelKeys(Settings):
+    """Every source of scenarios has these."""
+
+    fading: str = one_of("none", "rayleigh").field(older="none")
+    gain_error_db: float = number(0, 50).field(older=0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class DropSettings(ChannelKeys, ParameterKeys):
     """The keys of conf/scenario/random.yaml: those of the parameters, and these for the sizes and the gains."""
 
     GROUP: ClassVar = "scenario."
@@ -57,19 +65,12 @@ class Sites(NamedTuple):
     on_sphere: bool
 
 
-class Layout(NamedTuple):
-    """Metres east and north of the macro cell, which is station 0."""
-
-    devices: Float[Tensor, "drop device 2"]
-    stations: Float[Tensor, "drop station 2"]
-
-
 def _uniform(seed: int, purpose: str, drop: Tensor, rows: int, columns: int) -> Float[Tensor, "drop row column"]:
     key = streams.make_key(seed, f"drop {purpose}", drop[:, None, None])
     return streams.uniform64(key, torch.arange(rows)[:, None], torch.arange(columns))
 
 
-def draw_layout(settings: DropSettings, seed: int, drop: Int[Tensor, " drop"], sites: Sites | None = None) -> Layout:
+def _draw_positions(settings: DropSettings, seed: int, drop: Tensor, sites: Sites | None) -> Positions:
     def place(purpose: str, count: int, candidates: Tensor | None) -> Tensor:
         if candidates is not None:
             return candidates[_uniform(seed, purpose, drop, len(candidates), 1)[..., 0].argsort(stable=True)[:, :count]]
@@ -79,11 +80,10 @@ def draw_layout(settings: DropSettings, seed: int, drop: Int[Tensor, " drop"], s
 
     small_cells = place("small cells", settings.small_cells, sites.small_cells if sites else None)
     devices = place("devices", settings.devices, sites.users if sites else None)
-    return Layout(devices, torch.cat([torch.zeros_like(devices[:, :1]), small_cells], 1))
+    return Positions(devices, torch.cat([torch.zeros_like(devices[:, :1]), small_cells], 1))
 
 
-def _draw_gain(settings: DropSettings, seed: int, drop: Tensor, sites: Sites | None) -> Tensor:
-    distance_m = distances(*draw_layout(settings, seed, drop, sites), on_sphere=bool(sites and sites.on_sphere))
+def _draw_gain(settings: DropSettings, seed: int, drop: Tensor, distance_m: Tensor) -> Tensor:
     macro = PathLoss(settings.macro_loss_at_1km_db, settings.macro_loss_per_decade_db, settings.macro_min_distance_m)
     small_cell = PathLoss(
         settings.small_cell_loss_at_1km_db, settings.small_cell_loss_per_decade_db, settings.small_cell_min_distance_m
@@ -95,7 +95,23 @@ def _draw_gain(settings: DropSettings, seed: int, drop: Tensor, sites: Sites | N
 
 def draw(settings: DropSettings, seed: int, drop: Int[Tensor, " drop"], sites: Sites | None = None) -> Scenario:
     """The drops with these numbers. They are drawn on the CPU, so every kind of hardware gets the same."""
-    return draw_around(_draw_gain(settings, seed, drop, sites), settings, seed, drop)
+    positions = _draw_positions(settings, seed, drop, sites)
+    distance_m = distances(*positions, on_sphere=bool(sites and sites.on_sphere))
+    return draw_around(_draw_gain(settings, seed, drop, distance_m), settings, seed, drop, positions)
+
+
+def faded(gain: Tensor, keys: ChannelKeys, seed: int, drop: Tensor) -> Tensor:
+    """Rayleigh fading multiplies each gain by an exponential number of mean 1."""
+    return gain if keys.fading == "none" else scaled(gain, -_uniform(seed, "fading", drop, *gain.shape[1:]).log())
+
+
+def as_estimated(scenario: Scenario, keys: ChannelKeys, seed: int) -> Scenario:
+    """Each gain with a normal error in dB."""
+    if not keys.gain_error_db:
+        return scenario
+    normal = torch.special.ndtri(_uniform(seed, "gain error", scenario.drop, *scenario.gain.shape[1:]))
+    factor = torch.exp(normal * (keys.gain_error_db * math.log(10) / 10))
+    return dataclasses.replace(scenario, gain=scaled(scenario.gain, factor))
 
 
 def draw_parameter(name: str, config: Mapping[str, Any], sizes: dict[str, int], seed: int, drop: Tensor) -> Any:
@@ -125,9 +141,9 @@ def draw_parameter(name: str, config: Mapping[str, Any], sizes: dict[str, int], 
 
 
 def draw_around(
-    gain: Float[Tensor, "drop device station"], settings: DropSettings, seed: int, drop: Tensor
+    gain: Tensor, settings: DropSettings, seed: int, drop: Tensor, positions: Positions | None = None
 ) -> Scenario:
-    """All but the gains, whose shape gives the numbers of devices and stations."""
+    """All but the gains before fading, whose shape gives the numbers of devices and stations."""
     sizes = {"devices": gain.shape[1], "stations": gain.shape[2], "tasks": settings.tasks}
     drawn = {name: draw_parameter(name, vars(settings), sizes, seed, drop) for name in PARAMETERS if name != "gain"}
-    return Scenario(**drawn, gain=gain, drop=drop)
+    return Scenario(**drawn, gain=faded(gain, settings, seed, drop), drop=drop, positions=positions)

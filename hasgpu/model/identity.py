@@ -3,6 +3,7 @@
 `structured` and the bound were derived for one model, the released one. released.json has its identity.
 """
 
+import dataclasses
 import functools
 import importlib
 import json
@@ -65,6 +66,9 @@ def _drops() -> Checksums:
     drawn = drops.draw(settings, 0, numbers)
     at_sites = drops.draw(settings, 0, numbers, drops.Sites(positions, 0.9 * positions.flip(1), on_sphere=True))
     fields = {name: getattr(drawn, name) for name in drawn.SPECS} | {"gain at sites": at_sites.gain}
+    channel = dataclasses.replace(settings, fading="rayleigh", gain_error_db=3)
+    fields["faded gain"] = drops.faded(drawn.gain, channel, 0, numbers)
+    fields["estimated gain"] = drops.as_estimated(drawn, channel, 0).gain
     for name, each in PARAMETERS.items():
         if each.spec and each.drawing:
             has_ranges, has_tiers = bool(each.drawing.stream), len(each.drawing.keys) == 2

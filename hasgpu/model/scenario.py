@@ -1,11 +1,12 @@
 """A batch of drops: everything that a solver is given. Each field declares one parameter of the model."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, Self
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from hasgpu import limits
@@ -45,6 +46,17 @@ _FROM_DBM = same("max_power_dbm", rule=number(-100, 70), converted=watts)
 _FROM_KILOBYTES = uniform(
     "task size", "task_kilobytes", rule=number(1e-3, 1e11), converted=lambda kilobytes: kilobytes * BITS_PER_KILOBYTE
 )
+
+
+class Positions(NamedTuple):
+    """Metres east and north of the macro cell, which is station 0."""
+
+    devices_m: Float[Tensor, "drop device 2"]
+    stations_m: Float[Tensor, "drop station 2"]
+
+
+# They lie beside their scenario and not in it, so that a program that goes through `vars` meets only the model.
+_POSITIONS: "weakref.WeakKeyDictionary[Scenario, Positions]" = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,6 +111,8 @@ class Scenario(Batch):
 
     # The Monte Carlo number, which selects the solvers' random streams. By default 0, 1, 2, ...
     drop: Int[Tensor, " drop"] = None  # type: ignore[assignment]
+    # Of drops that were drawn from positions. No equation reads them, and no file holds them.
+    positions: Added[Positions | None] = dataclasses.field(default=None, kw_only=True)
 
     # M
     antennas: Added[Tensor | None] = quantity(
@@ -124,7 +138,8 @@ class Scenario(Batch):
     # Fixed power is part of C3.
     power: Added[str] = choice(CONTROLLED, FIXED, version=4)
 
-    def __post_init__(self, *added: Any) -> None:
+    def __post_init__(self, *beside_the_fields: Any) -> None:
+        positions, *added = beside_the_fields
         given = dict(zip(ADDED, added, strict=True))
         for name, values in given.items():
             if ADDED[name].spec and values is not None:
@@ -137,6 +152,26 @@ class Scenario(Batch):
                 one_of(*choices).check(name, word)
                 if word != ADDED[name].default:
                     object.__setattr__(self, name, word)
+        self._keep(positions)
+
+    def _keep(self, positions: Positions | None) -> None:
+        """Unless the gains have been replaced by those of a network of another size."""
+        if positions is not None and isinstance(self.gain, Tensor):
+            devices_m, stations_m = positions
+            if self.gain.shape == (*devices_m.shape[:2], stations_m.shape[1]):
+                _POSITIONS[self] = Positions(devices_m, stations_m)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"positions": self.positions}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._keep(vars(self).pop("positions", None))
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        mapped = super()._map(function)
+        mapped._keep(self.positions and Positions(*map(function, self.positions)))
+        return mapped
 
     def _number_drops(self) -> None:
         if isinstance(self.gain, Tensor) and self.gain.dim() and not isinstance(self.drop, Tensor):
@@ -148,7 +183,10 @@ class Scenario(Batch):
     def cat(cls, batches: Sequence[Self]) -> Self:
         names = {name for batch in batches for name in batch._specs if name in ADDED}
         filled: list[dict[str, Any]] = [{name: batch._values(name) for name in names} for batch in batches]
-        return super().cat([dataclasses.replace(batch, **own) for batch, own in zip(batches, filled, strict=True)])
+        joined = super().cat([dataclasses.replace(batch, **own) for batch, own in zip(batches, filled, strict=True)])
+        if len(known := [batch.positions for batch in batches if batch.positions]) == len(batches):
+            joined._keep(Positions(*map(torch.cat, zip(*known, strict=True))))
+        return joined
 
     @property
     def _specs(self) -> dict[str, Spec]:
@@ -190,6 +228,7 @@ class Scenario(Batch):
         return self.gain.shape[2] - 1
 
 
+Scenario.positions = property(_POSITIONS.get)  # type: ignore[assignment]
 PARAMETERS: dict[str, Parameter] = {
     name: field.metadata["parameter"] for name, field in Scenario.__dataclass_fields__.items() if field.metadata
 }

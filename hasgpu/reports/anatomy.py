@@ -54,9 +54,9 @@ def drop_map(results: Results, point: int) -> Iterator[Drawn]:
     if not drop.choices:
         return
     devices, stations = drop.positions or _schematic(drop.gain)
-    columns = min(len(drop.choices), 4 if len(drop.choices) > 6 else 3)
+    columns = style.columns(results, min(len(drop.choices), 4 if len(drop.choices) > 6 else 3))
     lines, dot = math.ceil(len(drop.choices) / columns), max(18 * min(1, 60 / len(devices)), 1)
-    figure = Figure((max(3 * columns, 6.4), 3.05 * lines + 0.7), layout="constrained")
+    figure = style.new_figure(results, (max(3 * columns, 6.4), 3.05 * lines + 0.7), 1.1, (lines, columns))
     panels = _panels(figure, len(drop.choices), columns)
     for axes, (solver, (station, uploads, late)) in zip(panels, drop.choices.items(), strict=False):
         links = np.stack([devices, stations[station]], 1)[uploads]
@@ -70,7 +70,7 @@ def drop_map(results: Results, point: int) -> Iterator[Drawn]:
             *devices[~uploads & ~late].T, s=dot, marker="s", color="#7FC4EA", label="on time, all local", zorder=3
         )
         axes.scatter(*devices[late].T, s=2 * dot, marker="x", color="#D55E00", label="misses its deadline", zorder=3)
-        axes.set_title(f"{solver}: {late.sum()} of {len(late)} late", y=_TITLE_HEIGHT)
+        axes.set_title(f"{results.label(solver)}: {late.sum()} of {len(late)} late", y=_TITLE_HEIGHT)
         axes.set_aspect("equal")
         if drop.positions is None:
             axes.set_axis_off()
@@ -100,8 +100,9 @@ def latencies(results: Results, point: int) -> Iterator[Drawn]:
     found = {solver: own for solver in common.solvers if (own := results.latencies(point, solver, drops))}
     if not found:
         return
-    columns = min(len(found), 5 if len(found) > 8 else 4 if len(found) > 6 else 3)
-    figure = Figure((max(2.3 * columns, 6.4), 2.2 * math.ceil(len(found) / columns) + 0.8), layout="constrained")
+    columns = style.columns(results, min(len(found), 5 if len(found) > 8 else 4 if len(found) > 6 else 3))
+    lines = math.ceil(len(found) / columns)
+    figure = style.new_figure(results, (max(2.3 * columns, 6.4), 2.2 * lines + 0.8), 0.9, (lines, columns))
     panels, deadlines = _panels(figure, len(found), columns), np.concatenate([each[0] for each in found.values()])
     diagonal, top = np.linspace(0.9 * deadlines.min(), 1.1 * deadlines.max()), _FARTHEST * deadlines.max()
     for axes, (solver, (deadline_s, latency_s)) in zip(panels, found.items(), strict=True):
@@ -109,7 +110,7 @@ def latencies(results: Results, point: int) -> Iterator[Drawn]:
         axes.plot(deadline_s[~late], shown_s[~late], ".", markersize=3, color="#0072B2", label="on time")
         axes.plot(deadline_s[late], shown_s[late], "x", markersize=3.5, color="#D55E00", label="misses its deadline")
         axes.plot(diagonal, diagonal, color="black", linewidth=0.8, label="latency equals deadline")
-        axes.set_title(f"{solver}: {late.mean():.1%} late", y=_TITLE_HEIGHT)
+        axes.set_title(f"{results.label(solver)}: {late.mean():.1%} late", y=_TITLE_HEIGHT)
         axes.tick_params(labelbottom=axes in panels[-columns:])
         axes.set_xlabel("Deadline (s)" if axes in panels[-columns:] else "")
         axes.set_ylabel("Latency (s)" if axes in panels[::columns] else "")
@@ -127,7 +128,7 @@ def latencies(results: Results, point: int) -> Iterator[Drawn]:
 
 def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Iterator[Drawn]:
     rows = summary[summary["point"] == point]
-    figure = Figure((6.4, 1.5 + 0.32 * len(rows)), layout="constrained")
+    figure = style.new_figure(results, (6.4, 1.5 + 0.32 * len(rows)))
     axes = figure.add_subplot(xlabel="Share of the solver's mean cost (%)", xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5))
     left = np.zeros(len(rows))
     parts = ENERGY_PARTS | {term: term_name(term).capitalize() for term in results.added_terms}
@@ -140,7 +141,7 @@ def energy_breakdown(results: Results, summary: pd.DataFrame, point: int) -> Ite
         left += share
     if (left < 99.99).any():  # an edited model may have terms of its own
         axes.barh(range(len(rows)), 100 - left, 0.7, left, color="white", edgecolor="0.2", linewidth=0.5, label="Other")
-    axes.set_yticks(range(len(rows)), rows["solver"])
+    axes.set_yticks(range(len(rows)), rows["solver"].map(results.label))
     axes.secondary_yaxis("right").set_yticks(range(len(rows)), [f"{cost:.4g} J" for cost in rows["cost_mean"]])
     figure.legend(loc="outside lower center", ncols=4 if results.added_terms else 6, handlelength=1.5, columnspacing=1)
     yield "energy_breakdown", f"Where each solver's cost goes at {tables.point_label(results, point)}.", figure

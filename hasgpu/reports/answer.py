@@ -40,11 +40,31 @@ def _margin(results: Results, ranked: pd.DataFrame, duels: Duels) -> str:
     rival, saving = rivals[0], 1 - best["cost_mean"] / (rivals[0]["cost_mean"] or math.inf)
     if best["cost_mean"] == rival["cost_mean"]:
         return f"{said}, the same as {rival['solver']}."
-    decided = duels.between(best["point"], best["solver"], rival["solver"]).holm_p < LEVEL
+    duel = duels.between(best["point"], best["solver"], rival["solver"])
     said += (
         f": {_percent(saving)} less than the next best, {rival['solver']} ({tables.with_interval(rival, 'cost')} J)."
     )
-    return said if decided else f"{said} These drops are too few, or too close, to be sure of that order."
+    if duel.holm_p < LEVEL:
+        return said
+    if math.isnan(duel.drops_to_decide):
+        return f"{said} These drops are too close to be sure of that order."
+    return f"{said} These drops are too few to be sure of that order: about {duel.drops_to_decide:,.0f} would decide."
+
+
+def _standing(ranked: pd.DataFrame, solver: str) -> str:
+    """Of a user's solver, from the summary by point and rising cost."""
+    by_point = ranked.groupby("point")["cost_mean"]
+    own = ranked.assign(
+        rank=by_point.rank(method="min"), least=by_point.transform("min"), count=by_point.transform("size")
+    )
+    own = own[own["solver"] == solver]
+    ranks = " to ".join(dict.fromkeys(f"{rank:.0f}" for rank in (own["rank"].min(), own["rank"].max())))
+    ratios = own["cost_mean"] / own["least"]
+    if ratios.max() < 2:
+        cost = f"{_span(ratios - 1)} more than the best"
+    else:
+        cost = " to ".join(dict.fromkeys(f"{ratio:.3g}" for ratio in (ratios.min(), ratios.max()))) + " times the best"
+    return f"{solver} ranks {ranks} of {own['count'].max()}" + (f", and costs {cost}." if own["least"].all() else ".")
 
 
 def _listed(names: list[str]) -> str:
@@ -103,6 +123,9 @@ def answer(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, g
         _headline(ranked.groupby("point")["solver"].first(), summary["solver"].nunique()),
         _margin(results, ranked[ranked["point"] == ranked["point"].max()], duels),
     ]
+    winners = set(ranked.groupby("point")["solver"].first())
+    if results.is_users(own := results.reference) and own in set(ranked["solver"]) and winners != {own}:
+        sentences[0] = f"{_standing(ranked, own)} {sentences[0]}"
     if results.on_the_drops:
         sentences[0] = f"{sentences[0].removesuffix('.')}, on the drops that all solvers have."
     savings = costs.apply(
@@ -117,8 +140,8 @@ def answer(results: Results, summary: pd.DataFrame, comparisons: pd.DataFrame, g
         return [*sentences, unknown, *beaten]
     return [
         *sentences,
-        f"Its proven gap is {_span(gaps['mean'])} on average, and {_percent(gaps['worst'].max())} in the worst drop:"
-        " no decision saves more than that.",
+        f"The best solver's proven gap is {_span(gaps['mean'])} on average, and {_percent(gaps['worst'].max())} in the"
+        " worst drop: no decision saves more than that.",
         *_on_a_large_gap(results, gaps),
         *beaten,
     ]

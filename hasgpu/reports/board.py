@@ -72,6 +72,7 @@ def _scalars(steps: Iterable[int], curves: dict[str, Any]) -> Iterator[bytes]:
 def _hyperparameters(results: Results, point: int, solver: str) -> dict[str, Any]:
     settings = results.config["scenario"] | results.config["search"] | results.points[point]
     settings |= {f"options.{name}": value for name, value in results.options(point, solver).items()}
+    settings |= {"variant": results.variants[solver]} if solver in results.variants else {}
     settings |= {"solver": solver, "seed": results.config["seed"]}
     return {name: value if isinstance(value, int | float) else tables.text(value) for name, value in settings.items()}
 
@@ -103,7 +104,7 @@ def write_solver(root: Path, results: Results, point: int, solver: str) -> None:
     events += _scalars([0], {f"result/{outcome}": [rows[outcome].mean()] for outcome in reported})
     if history and not results.is_users(solver):  # a black box has no iterations that we know of
         events += _by_iterations(history)
-    if history and history.evaluations is not None and results.flat_problem(point):
+    if history and history.evaluations is not None and (results.flat_problem(point) or results.variants):
         events += _by_evaluations(history.evaluations, history.means["best_fitness"])
     _replace_events(root / name, events)
 

@@ -12,6 +12,8 @@ from hasgpu.reports.results import Array, History, Results
 from hasgpu.reports.statistics import half_width
 from hasgpu.reports.style import Drawn
 
+_KINDS = {"has": "adaptive", "hgp": "plain"}
+_STEPS = {"ga": "GA iteration", "pso": "PSO iteration", "structured": "Pass over the plans"}
 _MARKERS = 10  # on a curve
 _HEADROOM = 2  # times the highest cost after the first tenth of the evaluations: a random start is far above that
 
@@ -29,8 +31,8 @@ def _curve(label: str, look: dict[str, Any], history: History, x: Array | None, 
     return _Curve(label, look, np.arange(len(cost)) if x is None else x, cost, half)
 
 
-def _figure(curves: list[_Curve], x_name: str) -> Figure:
-    figure = Figure((6.4, 3.8), layout="constrained")
+def _figure(results: Results, curves: list[_Curve], x_name: str) -> Figure:
+    figure = style.new_figure(results, (6.4, 3.8), 0.6)
     axes = figure.add_subplot(xlabel=x_name, ylabel="Best cost so far: minus the fitness (J)")
     for label, look, x, cost, half in curves:
         axes.fill_between(x, (cost - half).clip(min=0), cost + half, color=look["color"], alpha=0.15, linewidth=0)
@@ -53,30 +55,38 @@ def _histories(results: Results, point: int, solvers: Iterable[str]) -> dict[str
     return {solver: history for solver, history in found.items() if drops[solver].equals(most)}
 
 
+def _phases(results: Results, point: int, solver: str) -> dict[str, slice]:
+    """The steps of its history that each takes."""
+    if results.base(solver) in _KINDS:
+        ga = results.ga_iterations(point, solver)
+        return {"ga": slice(ga + 1), "pso": slice(ga, None)}
+    return {"structured": slice(None)} if results.base(solver) == "structured" else {}
+
+
 def _by_iterations(results: Results, point: int) -> Iterator[Drawn]:
-    ga, styles = results.ga_iterations(point), style.line_styles(results.solvers(point))
-    for name, steps, step_name, labels in (
-        ("ga", slice(ga + 1), "GA iteration", {"has": "has: adaptive GA", "hgp": "hgp: plain GA"}),
-        ("pso", slice(ga, None), "PSO iteration", {"has": "has: adaptive PSO", "hgp": "hgp: plain PSO"}),
-        ("structured", slice(None), "Pass over the plans", {"structured": "structured"}),
-    ):
-        histories = _histories(results, point, (solver for solver in labels if solver in styles))
-        curves = [_curve(labels[s], styles[s], history, None, steps) for s, history in histories.items()]
+    styles = style.line_styles(results.solvers(point))
+    for phase, step_name in _STEPS.items():
+        steps = {solver: own for solver in styles if (own := _phases(results, point, solver).get(phase))}
+        curves = []
+        for solver, history in _histories(results, point, steps).items():
+            label = results.label(solver)
+            label += f": {_KINDS[solver]} {phase.upper()}" if solver in _KINDS and label == solver else ""
+            curves.append(_curve(label, styles[solver], history, None, steps[solver]))
         if curves := [curve for curve in curves if len(curve.cost) > 1]:
-            figure = _figure(curves, step_name)
+            figure = _figure(results, curves, step_name)
             style.log_scale_if_wide(figure.axes[0], np.concatenate([curve.cost for curve in curves]))
             style.legend(figure)
-            yield f"convergence_{name}", _caption(results, point), figure
+            yield f"convergence_{phase}", _caption(results, point), figure
 
 
 def _by_evaluations(results: Results, point: int) -> Iterator[Drawn]:
     styles, curves, bounds = style.line_styles(results.solvers(point)), [], []
     for solver, history in _histories(results, point, styles).items():
         if history.evaluations is not None:
-            curves.append(_curve(solver, styles[solver], history, history.evaluations))
+            curves.append(_curve(results.label(solver), styles[solver], history, history.evaluations))
             bounds += [results.rows(point, solver)["lower_bound"].mean(skipna=False)] if results.has_bound else []
     if curves:
-        figure, bounds = _figure(curves, "Evaluations of the cost in each drop"), bounds[:1]
+        figure, bounds = _figure(results, curves, "Evaluations of the cost in each drop"), bounds[:1]
         for bound in filter(np.isfinite, bounds):
             figure.axes[0].axhline(bound, gid="lower bound", **style.BOUND)
         costs = np.concatenate([*(curve.cost for curve in curves), list(filter(np.isfinite, bounds))])
@@ -88,6 +98,6 @@ def _by_evaluations(results: Results, point: int) -> Iterator[Drawn]:
 
 
 def figures(results: Results, point: int) -> Iterator[Drawn]:
-    if results.flat_problem(point):
+    if results.flat_problem(point) or results.variants:
         yield from _by_evaluations(results, point)
     yield from _by_iterations(results, point)

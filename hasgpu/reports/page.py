@@ -1,6 +1,7 @@
 """report.html: one page that needs no other file."""
 
 import base64
+import math
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,16 @@ from hasgpu.reports.statistics import LEVEL, proven_gaps
 def _comparison(row: Any) -> list[str]:
     wins, losses = row["win_rate"], 1 - row["win_rate"] - row["tie_rate"]
     cheaper = row["solver"] if wins > losses else row["rival"]
+    if row["claimed_holm_p"] >= LEVEL or wins == losses:
+        needed = row["drops_to_decide"]
+        cheaper = "undecided" if math.isnan(needed) else f"undecided: about {needed:,.0f} drops would decide"
     return [
         row["solver"],
         row["rival"],
         tables.with_interval(row, "difference"),
         f"{wins:.0%}",
-        f"{row['holm_p']:.2g}",
-        cheaper if row["holm_p"] < LEVEL and wins != losses else "undecided",
+        f"{row['claimed_holm_p']:.2g}",
+        cheaper,
     ]
 
 
@@ -66,8 +70,7 @@ def render(
         pictures=[_embedded(picture) for picture in pictures if picture is not lead],
         comparisons={
             tables.point_label(results, own["point"].iloc[0]): list(map(_comparison, own.to_dict("records")))
-            for _, own in comparisons.groupby("point")
+            for _, own in comparisons.dropna(subset="claimed_holm_p").groupby("point")
         },
-        tests=len(comparisons),
         config=yaml.safe_dump(results.config, sort_keys=False, allow_unicode=True, default_flow_style=None),
     )

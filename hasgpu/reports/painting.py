@@ -68,14 +68,14 @@ def _lay_out(figure: Figure) -> None:
     figure.set_layout_engine(None)
 
 
-def paint(folder: Path, drawing: Drawing) -> list[Picture]:
+def paint(folder: Path, drawing: Drawing, dpi: int = _DPI) -> list[Picture]:
     """Makes the drawing's figures, and saves them in this folder."""
     pictures = []
     for name, caption, figure in drawing():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
             _lay_out(figure)
-            png = _as_bytes(figure, "png", dpi=_DPI, pil_kwargs=_PNG)
+            png = _as_bytes(figure, "png", dpi=dpi, pil_kwargs=_PNG)
             pdf = _as_bytes(figure, "pdf", metadata={"CreationDate": None})
         storage.write(folder / f"{name}.png", png)
         storage.write(folder / f"{name}.pdf", pdf)

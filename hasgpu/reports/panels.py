@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hasgpu.reports import tables
+from hasgpu.reports import style, tables
 from hasgpu.reports.results import Results
 
 _ON_A_PAGE = 12
@@ -30,9 +30,10 @@ def pages(results: Results, summary: pd.DataFrame, axes_of_panels: list[str]) ->
     groups = list(summary.groupby(np.array(titles), sort=False))
     for first in range(0, len(groups), _ON_A_PAGE):
         own = groups[first : first + _ON_A_PAGE]
-        columns = 2 if len(own) == 4 else min(len(own), 3)
+        columns = style.columns(results, 2 if len(own) == 4 else min(len(own), 3))
         lines = math.ceil(len(own) / columns)
-        figure = Figure((6.4, 3.8) if len(own) == 1 else (3.2 * columns + 1.6, 2.7 * lines + 0.6), layout="constrained")
+        size_in = (6.4, 3.8) if len(own) == 1 else (3.2 * columns + 1.6, 2.7 * lines + 0.6)
+        figure = style.new_figure(results, size_in, 0.6 if columns == 1 else 1, (lines, columns))
         panels = []
         for place, (title, rows) in enumerate(own, 1):
             axes = figure.add_subplot(lines, columns, place)

@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from hasgpu.reports import tables
-from hasgpu.reports.results import FlatProblem, Results
+from hasgpu.reports.results import TIME, FlatProblem, Results
 from hasgpu.reports.statistics import interval, proven_gap
 
 _COLUMNS = [
     *("point", "solver", "rank", "mean_rank", "drops", "evaluations", *interval("cost", np.empty(0))),
-    *("proven_gap_mean", "next_holm_p", "reference", "reference_win_rate", "reference_holm_p"),
+    *("proven_gap_mean", "next_holm_p", "reference", "reference_win_rate", "reference_holm_p", TIME),
 ]
 
 
 class Duel(NamedTuple):
     win_rate: float  # the share of drops in which the first solver costs less
     loss_rate: float
-    holm_p: float
+    holm_p: float  # over the pairs that the ranking tests; for any other, over all pairs
+    drops_to_decide: float
 
 
 class Duels:
@@ -29,30 +30,25 @@ class Duels:
         self._found: dict[tuple[int, str, str | None], Duel] = {}
         for pair in comparisons.to_dict("records"):
             wins, losses = pair["win_rate"], max(1 - pair["win_rate"] - pair["tie_rate"], 0)
-            self._found[pair["point"], pair["solver"], pair["rival"]] = Duel(wins, losses, pair["holm_p"])
-            self._found[pair["point"], pair["rival"], pair["solver"]] = Duel(losses, wins, pair["holm_p"])
+            p = pair["holm_p"] if math.isnan(pair["claimed_holm_p"]) else pair["claimed_holm_p"]
+            self._found[pair["point"], pair["solver"], pair["rival"]] = Duel(wins, losses, p, pair["drops_to_decide"])
+            self._found[pair["point"], pair["rival"], pair["solver"]] = Duel(losses, wins, p, pair["drops_to_decide"])
 
     def between(self, point: int, solver: str, rival: str | None) -> Duel:
         """All NaN if the two have no drop in common."""
-        return self._found.get((point, solver, rival), Duel(math.nan, math.nan, math.nan))
+        return self._found.get((point, solver, rival), Duel(math.nan, math.nan, math.nan, math.nan))
 
 
 def leads(results: Results) -> bool:
-    """Whether it is the run's answer: at one point, methods of the field or of a user are set against each other."""
+    """Whether it is the run's answer: one point has variants, or methods of the field or of a user."""
     has_rivals = results.flat_problem(0) is not None or any(map(results.is_users, results.solvers(0)))
-    return has_rivals and len(results.points) == 1
-
-
-def _reference(results: Results) -> str:
-    """The solver that a reader compares the others with: the user's first, or else the paper's."""
-    solvers = results.solvers(0)
-    return next(filter(results.is_users, solvers), "has" if "has" in solvers else solvers[0])
+    return (has_rivals or bool(results.variants)) and len(results.points) == 1
 
 
 def _at_point(results: Results, duels: Duels, point: int) -> list[dict[str, Any]]:
     rows = dict(results.compared(point))
     costs = pd.DataFrame({solver: -own["fitness"] for solver, own in rows.items()})
-    means, reference = costs.mean().sort_values(kind="stable"), _reference(results)
+    means, reference = costs.mean().sort_values(kind="stable"), results.reference
     ranks, mean_ranks, found = means.rank(method="min"), costs.rank(axis=1).mean(), []
     for solver, following in zip(means.index, [*means.index[1:], None], strict=False):
         history, against = results.history(point, solver), duels.between(point, solver, reference)
@@ -70,6 +66,7 @@ def _at_point(results: Results, duels: Duels, point: int) -> list[dict[str, Any]
                 "reference": reference,
                 "reference_win_rate": against.win_rate,
                 "reference_holm_p": against.holm_p,
+                TIME: results.timing(point, solver).seconds_per_drop,
             }
         )
     return found
@@ -88,7 +85,7 @@ def _cell(value: float, style: str) -> str:
 
 def readable(results: Results, ranking: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     """The header and the rows that people are shown."""
-    reference, rows, is_unfinished = _reference(results), [], (ranking["drops"] < results.drops).any()
+    reference, rows, is_unfinished = results.label(results.reference), [], (ranking["drops"] < results.drops).any()
     for row in ranking.to_dict("records"):
         cells = {axis: tables.text(results.points[row["point"]][axis]) for axis in results.axes}
         figures = {
@@ -98,11 +95,12 @@ def readable(results: Results, ranking: pd.DataFrame) -> tuple[list[str], list[l
             **({"proven gap (%)": _cell(100 * row["proven_gap_mean"], ".2f")} if results.has_bound else {}),
             "mean rank": _cell(row["mean_rank"], ".2f"),
             "evaluations": _cell(row["evaluations"], ",.0f"),
+            **({"time (s/drop)": _cell(row[TIME], ".2g")} if ranking[TIME].notna().any() else {}),
             "p, next": _cell(row["next_holm_p"], ".2g"),
-            f"wins, {reference} (%)": _cell(100 * row["reference_win_rate"], ".0f"),
+            f"cheaper than {reference} (% of drops)": _cell(100 * row["reference_win_rate"], ".0f"),
             f"p, {reference}": _cell(row["reference_holm_p"], ".2g"),
         }
-        rows.append([*cells.values(), row["solver"], *figures.values()])
+        rows.append([*cells.values(), results.label(row["solver"]), *figures.values()])
     return [*results.axes, "solver", *(figures if rows else ())], rows
 
 
@@ -114,7 +112,7 @@ def _flat_problems(results: Results) -> list[FlatProblem]:
     return [problem for point in range(len(results.points)) if (problem := results.flat_problem(point))]
 
 
-def _budget_and_encoding(results: Results) -> str:
+def budget_and_encoding(results: Results) -> str:
     """Nothing if no solver was given the flat problem."""
     given = _flat_problems(results)
     budgets = _either([f"{each.budget:,}" for each in given])
@@ -128,7 +126,8 @@ def _budget_and_encoding(results: Results) -> str:
 def _on_the_flat_problem(results: Results) -> list[str]:
     if not (given := _flat_problems(results)):
         return []
-    said = f"The stock baselines and black boxes have {_budget_and_encoding(results)}."
+    said = f"The stock baselines and black boxes have {budget_and_encoding(results)}."
+    said += " A variant may differ." if results.variants else ""
     if all(results.has_whole_tasks):
         said += " has and hgp choose among all stations."
     elif any(each.exact_zeros for each in given):
@@ -136,30 +135,38 @@ def _on_the_flat_problem(results: Results) -> list[str]:
     return [said]
 
 
+def _on_the_times(results: Results) -> list[str]:
+    timings = [
+        results.timing(point, solver) for point in range(len(results.points)) for solver in results.solvers(point)
+    ]
+    if not (timings := [timing for timing in timings if timing.drops]):
+        return []
+    hardware, batch_size = _either([each.hardware for each in timings]), max(each.drops_in_a_batch for each in timings)
+    return [f"Times are one worker's, without compiling, on {hardware}, in batches of up to {batch_size} drops."]
+
+
 def notes(results: Results) -> list[str]:
     """What a caption needs."""
-    points, reference = range(len(results.points)), _reference(results)
-    tests = sum(math.comb(len(results.common(point).solvers), 2) for point in points)
+    points, reference = range(len(results.points)), results.label(results.reference)
+    scored = [results.label(solver) for solver in results.solvers(0) if solver in results.scored]
     counts = _either([str(len(results.common(point).drops)) for point in points if results.common(point).solvers])
     return [
         *([results.objective] if results.objective else []),
         *_on_the_flat_problem(results),
-        *([f"Made elsewhere, with unknown evaluations: {', '.join(results.scored)}."] if results.scored else []),
+        *([f"Made elsewhere, with unknown evaluations: {', '.join(scored)}."] if scored else []),
+        *(f"{results.label(s)} is {results.variants[s]}." for s in results.solvers(0) if s in results.variants),
         results.on_the_drops or f"All solvers get the same {counts} drops.",
         "Costs are means, with the half-width of the 95% interval. The"
         " rank is by mean cost, and the mean rank is over drops."
         + (" The proven gap is 1 - bound / cost." if results.has_bound else ""),
         f"p is from the two-sided Wilcoxon signed-rank test against the next row, or against {reference}, with Holm's"
-        f" correction for all {tests} pairs. Wins are the drops in which a solver costs less than {reference}.",
+        f" correction over those tests{' at each point' if len(points) > 1 else ''}.",
+        *_on_the_times(results),
         *([results.caveat] if results.caveat else []),
     ]
 
 
-def for_terminal(results: Results, ranking: pd.DataFrame) -> str:
-    return tables.for_terminal(*readable(results, ranking), len(results.axes) + 1, notes(results))
-
-
 def as_latex(results: Results, ranking: pd.DataFrame) -> str:
-    given = _budget_and_encoding(results)
+    given = budget_and_encoding(results)
     footer = " ".join(filter(None, [results.objective, given and f"With {given}."]))
     return tables.latex(*readable(results, ranking), len(results.axes) + 1, notes(results), footer)

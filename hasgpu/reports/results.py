@@ -22,6 +22,7 @@ ENERGY_PARTS = {
     "penalty": "Deadline penalty",
 }
 LATENCY = "mean_latency_s"  # it comes last in every table, but for the added terms of the cost
+TIME = "seconds_per_drop"
 _DROPS_KEPT = 10**6  # numbers of drops in memory, over all points
 _TERM_NAMES = {"latency_cost": "weighted latency"}
 NOMA_CAVEAT = "Noise is one fixed power whatever the band, as in the paper. That flatters NOMA at low SNR."
@@ -34,7 +35,17 @@ def term_name(term: str) -> str:
 
 def is_a_column(name: str) -> bool:
     """Whether a table has a column of this name, whatever is swept."""
-    labels = ("devices", "max_power_dbm", "point", "solver", "rival", "drop", "drops", "rank", "evaluations")
+    labels = (
+        "devices",
+        "max_power_dbm",
+        "point",
+        "solver",
+        "rival",
+        "drop",
+        "drops",
+        "rank",
+        "evaluations",
+    )
     figures = (*OUTCOMES, "macro_band_share", "pinned_band_share", "lower_bound", LATENCY, "mean_rank", "reference")
     return name in (*labels, *figures, *_TERM_NAMES) or name.endswith(("_mean", "_low", "_high", "_rate", "_p"))
 
@@ -45,6 +56,15 @@ class History(NamedTuple):
     drops: int
     evaluations: Array | None = None  # in a drop, by each iteration, if the solver counts them
     evaluations_made: float = math.nan  # on average: a black box may stop early
+
+
+class Timing(NamedTuple):
+    """A row of timings.csv."""
+
+    seconds_per_drop: float = math.nan
+    drops: int = 0  # that were timed
+    drops_in_a_batch: float = math.nan  # the largest
+    hardware: str = ""
 
 
 class FlatProblem(NamedTuple):
@@ -89,6 +109,13 @@ class Results(abc.ABC):
     mode: str
     caveat: str  # that belongs beside every table and figure of results, or nothing
     has_whole_tasks: list[bool]  # at each point
+    variants: dict[str, str]  # each with its definition in words
+    channel: str  # what a table's reader must know where solvers do not plan for the true gains, or nothing
+    width_in: float | None = None  # of the figures, if they are for a paper
+
+    def label(self, solver: str) -> str:
+        """As tables and figures show it."""
+        return solver
 
     @property
     @abc.abstractmethod
@@ -105,7 +132,7 @@ class Results(abc.ABC):
         said = [f"Cost is {self.cost_in_words}."] if self.added_terms else []
         if any(self.has_whole_tasks):
             said.append("Tasks move whole" + ("." if all(self.has_whole_tasks) else " where offloading is whole."))
-        return " ".join(said)
+        return " ".join(filter(None, [*said, self.channel]))
 
     @property
     @abc.abstractmethod
@@ -119,6 +146,13 @@ class Results(abc.ABC):
 
     @abc.abstractmethod
     def solvers(self, point: int) -> list[str]: ...
+
+    @abc.abstractmethod
+    def base(self, solver: str) -> str:
+        """The solver that it is a variant of, or itself."""
+
+    @abc.abstractmethod
+    def timing(self, point: int, solver: str) -> Timing: ...
 
     @abc.abstractmethod
     def is_users(self, solver: str) -> bool:
@@ -139,11 +173,17 @@ class Results(abc.ABC):
         """In the first so many drops."""
 
     @abc.abstractmethod
-    def ga_iterations(self, point: int) -> int: ...
+    def ga_iterations(self, point: int, solver: str) -> int: ...
 
     @abc.abstractmethod
     def rows(self, point: int, solver: str) -> "pd.DataFrame":
         """The finished drops: OUTCOMES, macro_band_share, ENERGY_PARTS, LATENCY, added terms, perhaps lower_bound."""
+
+    @functools.cached_property
+    def reference(self) -> str:
+        """The solver that a reader compares the others with: the user's first, or else the paper's."""
+        solvers = self.solvers(0)
+        return next(filter(self.is_users, solvers), "has" if "has" in solvers else solvers[0])
 
     @functools.cached_property
     def common(self) -> Callable[[int], Common]:

@@ -14,8 +14,9 @@ _LONG_S = 3.0  # a shorter search is not shown
 class SearchCurves:
     """Of one point's drops, one after another."""
 
-    def __init__(self, root: Path, point: int) -> None:
-        self._folder, self._began = root / "searches" / f"point-{point}", math.inf
+    def __init__(self, root: Path, point: int, method: str = "") -> None:
+        """`method` tells apart the searches of a run that has several."""
+        self._folder, self._began = root / "searches" / f"point-{point}" / method, math.inf
         self._rows: list[tuple[float, float, float]] = []  # seconds, cost and bound
 
     def _add(self, drop: int, seconds: float, cost: float, bound: float) -> None:

@@ -36,6 +36,7 @@ def _intervals(rows: pd.DataFrame, names: list[str]) -> dict[str, float]:
     columns["cost"] = -columns["fitness"]
     if (bound := columns.get("lower_bound")) is not None:
         columns["gap"] = columns["cost"] / np.where(bound > 0, bound, np.nan) - 1
+        columns["proven_gap"] = proven_gap(rows).reindex(rows.index).to_numpy()
     known = {name: columns[name][~np.isnan(columns[name])] for name in names}
     return {key: value for name in names for key, value in interval(name, known[name]).items()}
 
@@ -45,7 +46,7 @@ def summarise(results: Results, points: Iterable[int] | None = None) -> pd.DataF
     names = ["cost", *OUTCOMES, "macro_band_share", *ENERGY_PARTS]
     if results.has_bound_column:
         names += ["lower_bound", "gap"]
-    names += [LATENCY, *results.added_terms]
+    names += [LATENCY, *results.added_terms, *(["proven_gap"] if results.has_bound_column else [])]
     summary = []
     for point in range(len(results.points)) if points is None else points:
         for solver, rows in results.compared(point):
@@ -76,20 +77,55 @@ def holm(p_values: Array) -> Array:
     return adjusted
 
 
+def drops_to_decide(differences: Array, tests: int) -> float:
+    """About how many drops like these would bring p below the level, among so many tests. NaN if nothing differs.
+
+    Where one solver wins all of n drops, p is 2 / 2^n. Otherwise the test's z grows with the root of n.
+    """
+    untied, needed_p = np.count_nonzero(differences), LEVEL / tests
+    if (p := wilcoxon_p(differences)) >= 1 and untied != 1:
+        return math.nan
+    needed = math.floor(math.log2(2 / needed_p)) + 1.0
+    if (differences < 0).any() and (differences > 0).any():
+        needed = max(needed, untied * (stats.norm.isf(needed_p / 2) / stats.norm.isf(p / 2)) ** 2)
+    return max(math.ceil(needed * len(differences) / untied), len(differences) + 1)
+
+
+def _claimed(costs: dict[str, Array], reference: str) -> set[frozenset[str]]:
+    """The pairs that a ranking tests: each solver against the next by mean cost, and against the reference."""
+    ranked = sorted(costs, key=lambda solver: costs[solver].mean())
+    with_the_reference = [(solver, reference) for solver in costs if solver != reference and reference in costs]
+    return set(map(frozenset, [*itertools.pairwise(ranked), *with_the_reference]))
+
+
+def _pairs_at(results: Results, point: int) -> list[dict[str, Any]]:
+    costs = {solver: -rows["fitness"].to_numpy() for solver, rows in results.compared(point)}
+    pairs: dict[frozenset[str], dict[str, Any]] = {}
+    for first, second in itertools.combinations(costs, 2):
+        differences = costs[first] - costs[second]
+        pairs[frozenset((first, second))] = {
+            **{"point": point, "solver": first, "rival": second, "drops": len(differences)},
+            **interval("difference", differences),
+            **{"win_rate": (differences < 0).mean(), "tie_rate": (differences == 0).mean()},
+            "wilcoxon_p": wilcoxon_p(differences),
+        }
+    claimed = [pairs[names] for names in _claimed(costs, results.reference)]
+    for pair, p in zip(claimed, holm(np.array([pair["wilcoxon_p"] for pair in claimed])), strict=True):
+        pair["claimed_holm_p"] = p
+        if p >= LEVEL:
+            pair["drops_to_decide"] = drops_to_decide(costs[pair["solver"]] - costs[pair["rival"]], len(claimed))
+    return list(pairs.values())
+
+
 def compare(results: Results) -> pd.DataFrame:
-    """Each pair of solvers at each point, on the common drops. A negative difference favours the first."""
-    pairs = []
-    for point in range(len(results.points)):
-        costs = {solver: -rows["fitness"].to_numpy() for solver, rows in results.compared(point)}
-        for first, second in itertools.combinations(costs, 2):
-            differences = costs[first] - costs[second]
-            rates = (differences < 0).mean(), (differences == 0).mean()
-            mean = interval("difference", differences).values()
-            pairs.append((point, first, second, len(differences), *mean, *rates, wilcoxon_p(differences)))
-    difference = interval("difference", np.empty(0))
-    frame = pd.DataFrame(
-        pairs, columns=["point", "solver", "rival", "drops", *difference, "win_rate", "tie_rate", "wilcoxon_p"]
-    )
+    """Each pair of solvers at each point, on the common drops. A negative difference favours the first.
+
+    holm_p is corrected over all of them, and claimed_holm_p over those that the ranking tests at that point.
+    """
+    columns = ["point", "solver", "rival", "drops", *interval("difference", np.empty(0)), "win_rate", "tie_rate"]
+    columns += ["wilcoxon_p", "holm_p", "claimed_holm_p", "drops_to_decide"]
+    pairs = [pair for point in range(len(results.points)) for pair in _pairs_at(results, point)]
+    frame = pd.DataFrame(pairs, columns=columns)
     return frame.assign(holm_p=holm(frame["wilcoxon_p"].to_numpy(float)))
 
 

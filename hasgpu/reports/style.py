@@ -6,12 +6,15 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from hasgpu.model.scenario import ADDED
-from hasgpu.reports.results import Results, term_name
+from hasgpu.reports.results import TIME, Results, term_name
 
 Drawn = tuple[str, str, Figure]  # name, caption, figure
+
+_NARROWEST_PANEL_IN, _HIGHEST_PANEL_IN = 1.7, 3.2  # in a paper
 
 RC: Any = {
     "font.size": 9,
@@ -42,6 +45,9 @@ _LABELS = {
     "support_ratio": "Support ratio (share of devices on time)",
     "latency_weight": "Weight on latency (J/s)",
     "mean_latency_s": "Mean latency of a device (s)",
+    TIME: "Time for a drop (s)",
+    "gain_error_db": "Error in the gains that solvers see (dB)",
+    "margin_db": "Margin (dB)",
 }
 BOUND: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": (0, (1, 1)), "zorder": 5}
 
@@ -63,6 +69,10 @@ _GUESTS = [
     ("#332288", "P", (0, (6, 3))),
     ("#999933", "h", (0, (2, 1))),
     ("#44AA99", "X", (0, (8, 2, 2, 2))),
+    ("#AA3377", "8", (0, (1, 1, 4, 1))),
+    ("#666666", "3", (0, (3, 3))),
+    ("#EE7733", "4", (0, (9, 1, 1, 1))),
+    ("#117733", "|", (0, (4, 2, 1, 1, 1, 2))),
 ]
 
 
@@ -88,12 +98,36 @@ def line_styles(solvers: Iterable[str]) -> dict[str, dict[str, Any]]:
     return styles
 
 
-def legend(figure: Figure) -> None:
-    """Of the lines that have a gid. By hand, as Matplotlib hides a name that starts with an underscore."""
-    lines = {line.get_gid(): line for axes in figure.axes for line in axes.lines if line.get_gid()}
-    made = figure.legend(lines.values(), ["."] * len(lines), loc="outside right center")
-    for entry, name in zip(made.get_texts(), lines, strict=True):
+def named_legend(figure: Figure, handles: list[Any], names: Iterable[str], **placing: Any) -> Legend:
+    """By hand, as Matplotlib hides a name that starts with an underscore."""
+    made = figure.legend(handles, ["."] * len(handles), **placing)
+    for entry, name in zip(made.get_texts(), names, strict=True):
         entry.set_text(name)
+    return made
+
+
+def legend(figure: Figure) -> None:
+    """Of the lines that have a gid."""
+    lines = {str(line.get_gid()): line for axes in figure.axes for line in axes.lines if line.get_gid()}
+    named_legend(figure, list(lines.values()), lines, loc="outside right center")
+
+
+def columns(results: Results, usual: int) -> int:
+    """Of panels."""
+    return min(usual, max(int(results.width_in / _NARROWEST_PANEL_IN), 1)) if results.width_in else usual
+
+
+def new_figure(
+    results: Results, size_in: tuple[float, float], panel_shape: float | None = None, grid: tuple[int, int] = (1, 1)
+) -> Figure:
+    """For a paper it has that width. It then keeps its height, or each panel is `panel_shape` times as high as wide."""
+    if results.width_in:
+        lines, across = grid
+        height_in = (
+            lines * min(panel_shape * results.width_in / across, _HIGHEST_PANEL_IN) + 0.3 if panel_shape else size_in[1]
+        )
+        size_in = results.width_in, height_in
+    return Figure(size_in, layout="constrained")
 
 
 def log_scale_if_wide(axes: Axes, values: Any, which: str = "y") -> None:

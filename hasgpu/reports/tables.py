@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tabulate import tabulate
 
 from hasgpu.reports.results import LATENCY, OUTCOMES, Results, term_name
 
+_SOLVERS = "solver", "rival", "reference"  # the columns that name one
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -79,6 +79,7 @@ def as_csv(results: Results, frame: pd.DataFrame) -> str:
     """With each point's number replaced by its columns."""
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
+    frame = frame.assign(**{name: frame[name].map(results.label) for name in _SOLVERS if name in frame})
     writer.writerow([*results.points[0], *frame.columns[1:]])
     for point, cells in zip(frame["point"], _cells(frame), strict=True):
         writer.writerow([*map(csv_cell, results.points[point].values()), *cells[1:]])
@@ -105,22 +106,20 @@ def with_interval(row: Any, name: str, scale: float = 1) -> str:
 def readable_summary(results: Results, summary: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     """The header and the rows that people are shown."""
     shown = {"cost": ("cost (J)", 1), "energy_j": ("energy (J)", 1), "station_energy_j": ("at stations (J)", 1)}
-    shown |= {"support_ratio": ("on time (%)", 100)} | ({"gap": ("above bound (%)", 100)} if results.has_bound else {})
+    shown |= {"support_ratio": ("on time (%)", 100)} | (
+        {"proven_gap": ("proven gap (%)", 100)} if results.has_bound else {}
+    )
     shown |= {LATENCY: ("latency (s)", 1)} | {term: (f"{term_name(term)} (J)", 1) for term in results.added_terms}
     rows = [
-        [*(text(results.points[row["point"]][axis]) for axis in results.axes), row["solver"], str(row["drops"])]
+        [
+            *(text(results.points[row["point"]][axis]) for axis in results.axes),
+            results.label(row["solver"]),
+            str(row["drops"]),
+        ]
         + [with_interval(row, name, scale) for name, (_, scale) in shown.items()]
         for row in summary.to_dict("records")
     ]
     return [*results.axes, "solver", "drops", *(title for title, _ in shown.values())], rows
-
-
-def for_terminal(header: list[str], rows: list[list[str]], labels: int, notes: list[str]) -> str:
-    """The first `labels` columns are text."""
-    if not rows:
-        return "No batch has finished."
-    align = ["left"] * labels + ["right"] * (len(header) - labels)
-    return "\n".join([tabulate(rows, header, disable_numparse=True, colalign=align), *notes])
 
 
 def latex(header: list[str], rows: list[list[str]], labels: int, notes: list[str], footer: str = "") -> str:
@@ -144,11 +143,6 @@ def latex(header: list[str], rows: list[list[str]], labels: int, notes: list[str
 
 def _sentences(*each: str) -> str:
     return " ".join(filter(None, each))
-
-
-def summary_for_terminal(results: Results, summary: pd.DataFrame) -> str:
-    note = _sentences("Means over drops, ± the 95% interval.", results.on_the_drops, results.objective, results.caveat)
-    return for_terminal(*readable_summary(results, summary), len(results.axes) + 1, [note])
 
 
 def summary_as_latex(results: Results, summary: pd.DataFrame) -> str:

@@ -20,11 +20,11 @@ _CAPTION = (
 )
 
 
-def _panel(axes: Axes, rows: pd.DataFrame, styles: dict[str, dict[str, Any]]) -> None:
+def _panel(axes: Axes, results: Results, rows: pd.DataFrame, styles: dict[str, dict[str, Any]]) -> None:
     """A policy that ignores the weight is one marker."""
     rows = rows.sort_values("mean_weight", kind="stable")
     for solver, own in rows.groupby("solver", sort=False):
-        axes.plot(own[_X], own[_Y], gid=solver, **styles[str(solver)])
+        axes.plot(own[_X], own[_Y], gid=results.label(str(solver)), **styles[str(solver)])
     style.log_scale_if_wide(axes, rows[_X], "x")
     style.log_scale_if_wide(axes, rows[_Y], "y")
     axes.grid()
@@ -53,7 +53,7 @@ def figures(results: Results, summary: pd.DataFrame) -> Iterator[Drawn]:
     for suffix, figure, page in panels.pages(results, rows, others):
         for axes, own in page:
             axes.set_xlabel(style.label(results, LATENCY))
-            _panel(axes, own, styles)
-        figure.supylabel(style.label(results, "energy_j"), fontsize=9)
+            _panel(axes, results, own, styles)
+        figure.supylabel(style.label(results, "energy_j"), fontsize="medium")
         style.legend(figure)
         yield f"tradeoff{suffix}", _CAPTION, figure

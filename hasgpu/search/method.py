@@ -10,7 +10,7 @@ from hasgpu.backend.engine import Engine
 from hasgpu.errors import InputError
 from hasgpu.model.decision import Decision
 from hasgpu.model.scenario import OPTIONS, Scenario
-from hasgpu.search.settings import SearchSettings
+from hasgpu.search.settings import COMMON_KEYS, SearchSettings
 
 EVERY_OPTION = OPTIONS  # for a method that knows the model through its cost alone
 
@@ -86,6 +86,7 @@ class Run(Protocol):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solver(Method):
     run: Run
+    reads: frozenset[str] = COMMON_KEYS  # the search keys that a variant of it may set
     takes_a_start: bool = False
     proves: bool = False  # `run` only gives the start of the search in proving.py
     least_population: int = 0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hasgpu.backend import stopwatch
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engine import CPU, Engine
 from hasgpu.backend.system.sharing import share_out
@@ -38,11 +39,9 @@ class Start(NamedTuple):
 def start_of(
     scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, given: Decision | None = None
 ) -> Start:
-    began = compiling.clock()
+    began = stopwatch.now()
     solution = methods.START.run(scenario.to(CPU), settings, seed, engine, given)
-    return Start(
-        solution, torch.full((len(scenario),), (compiling.clock() - began) / len(scenario), dtype=torch.float64)
-    )
+    return Start(solution, torch.full((len(scenario),), (stopwatch.now() - began) / len(scenario), dtype=torch.float64))
 
 
 class Proven(NamedTuple):

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from hasgpu import limits
 from hasgpu.errors import InputError
+from hasgpu.model.channel import scaled
 from hasgpu.model.decision import THETA
 from hasgpu.model.scenario import WHOLE, Scenario
 from hasgpu.settings import SHARE, SWITCH, Rule, Settings, list_of, number, one_of, or_zero, whole
@@ -32,6 +33,7 @@ class SearchSettings(Settings):
     gap: float = SHARE.field(older=0.01)
     time_limit_s: float | None = number(1e-3, 1e9).optional().field(older=None)
     exact_zeros: bool = SWITCH.field(older=True, in_older_runs=False)
+    margin_db: float = number(0, 100).field(older=0.0)
 
     tournament_size: int = whole(1, 16).field()
     crossover_unfit: float = SHARE.field()
@@ -93,6 +95,12 @@ class SearchSettings(Settings):
         """Whether `structured` may send or forward exactly nothing. Theta does not apply to whole tasks."""
         return self.exact_zeros or scenario.offloading == WHOLE
 
+    def with_the_margin(self, scenario: Scenario) -> Scenario:
+        """What a solver plans for."""
+        if not self.margin_db:
+            return scenario
+        return dataclasses.replace(scenario, gain=scaled(scenario.gain, 10 ** (-self.margin_db / 10)))
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for low, high in (("diversity_low", "diversity_high"), ("inertia_min", "inertia_max")):
@@ -102,3 +110,7 @@ class SearchSettings(Settings):
 
 # The switches that tell HAS from HGP.
 HAS_PARTS = ("adaptive_crossover", "adaptive_mutation", "guided_mutation", "adaptive_inertia", "best_particle_search")
+
+# The keys that several kinds of solver read.
+COMMON_KEYS = frozenset({"macro_band_share", "margin_db"})
+FLAT_KEYS = COMMON_KEYS | {"evaluations", "encoding", "strongest", "exact_zeros", "theta"}

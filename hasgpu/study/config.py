@@ -1,5 +1,6 @@
 """From Hydra's config to checked settings and the points of a sweep."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -17,14 +18,15 @@ from hasgpu.backend.system.resources import WORKERS
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.gains import AXES, UNITS
 from hasgpu.files.places import coordinates
-from hasgpu.model.drops import DropSettings
+from hasgpu.model.drops import ChannelKeys, DropSettings
 from hasgpu.model.keys import ReplacingKeys
 from hasgpu.search.bound import EFFORT
 from hasgpu.search.method import Solver
 from hasgpu.search.methods import find
 from hasgpu.search.settings import SearchSettings
 from hasgpu.settings import CONF_DIR, PATH, SEED, SWITCH, Rule, Settings, list_of, number, one_of, unknown_key, whole
-from hasgpu.study import options
+from hasgpu.study import options, variants
+from hasgpu.study.variants import Variant
 
 _COUNT = whole(1, limits.DROPS)
 SOLVER_NAME = Rule("a solver's name", lambda value: isinstance(value, str) and bool(re.fullmatch(r"\w[\w.+-]*", value)))
@@ -67,7 +69,7 @@ class RunSettings(Settings):
 
 
 @dataclasses.dataclass(frozen=True)
-class FileSettings(ReplacingKeys):
+class FileSettings(ChannelKeys, ReplacingKeys):
     GROUP: ClassVar = "scenario."
 
     kind: str = one_of("file").field()
@@ -116,10 +118,38 @@ class Point:
     scenario: DropSettings | FileSettings
     search: SearchSettings
     options: dict[str, Any]  # by their whole keys
+    variants: dict[str, Variant]
+
+    def __post_init__(self) -> None:
+        for name, variant in self.variants.items():
+            if self.search.macro_band_share is not None and "macro_band_share" in variant.search:
+                raise InputError(f"variants.{name}.macro_band_share is set, and the run pins lambda for every solver.")
+            with naming(f"variants.{name}"):
+                self.search_of(name)
+
+    def variant(self, name: str) -> Variant:
+        """Of any solver in the run. One that is no variant changes nothing."""
+        return self.variants.get(name) or Variant(name, {}, {})
+
+    def search_of(self, name: str) -> SearchSettings:
+        changes = self.variant(name).search
+        return dataclasses.replace(self.search, **changes) if changes else self.search
+
+    def options_of(self, name: str) -> dict[str, Any]:
+        variant = self.variant(name)
+        return options.of_solver(self.options, variant.solver) | variant.options
+
+    def is_exact_for(self, name: str) -> bool:
+        """Whether this solver plans for the true gains."""
+        return not (self.scenario.gain_error_db or self.search_of(name).margin_db)
 
     def solver(self, name: str) -> Solver:
         """Ready to run here. It raises InputError if that cannot be."""
-        return find(name, self.search, options.of_solver(self.options, name))
+        variant = self.variant(name)
+        with naming(f"variants.{name}") if name in self.variants else contextlib.nullcontext():
+            found = find(variant.solver, self.search_of(name), self.options_of(name))
+        variant.require_read(name, found.reads)
+        return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -226,11 +256,14 @@ def study_from(config: Mapping[str, Any]) -> Study:
     kind = scenario.get("kind") if isinstance(scenario, dict) else scenario
     one_of(*_KINDS).check("scenario", kind)
     scenario_kind = _KINDS[str(kind)]
-    nested_options = run.pop(options.GROUP, None) or {}
+    nested = {group: keys for group in (options.GROUP, variants.GROUP) if (keys := run.pop(group, None))}
     run = _group(RunSettings, run, {})
-    axes = _axes({} if sweep is None else sweep, {"scenario": scenario_kind, "search": SearchSettings}, run["solvers"])
+    defined = variants.by_name(nested.get(variants.GROUP, {}), _typed)
+    used = {name: variant for name, variant in defined.items() if name in run["solvers"]}
+    solvers = [*run["solvers"], *(variant.solver for variant in used.values())]  # those that may have options
+    axes = _axes({} if sweep is None else sweep, {"scenario": scenario_kind, "search": SearchSettings}, solvers)
     scenario, search = _group(scenario_kind, scenario, axes), _group(SearchSettings, search, axes)
-    fixed_options = options.by_key(nested_options, run["solvers"])
+    fixed_options = options.by_key(nested.get(options.GROUP, {}), solvers)
 
     def point_at(values: dict[str, Any]) -> Point:
         def of_group(group: str) -> dict[str, Any]:
@@ -241,8 +274,9 @@ def study_from(config: Mapping[str, Any]) -> Study:
             scenario=scenario_kind(**scenario | of_group("scenario.")),
             search=SearchSettings(**search | of_group("search.")),
             options=fixed_options | {key: value for key, value in values.items() if key.startswith(options.GROUP)},
+            variants=used,
         )
 
     points = [point_at(dict(zip(axes, values, strict=True))) for values in itertools.product(*axes.values())]
     plain = run | {"scenario": scenario, "search": search, "sweep": axes}
-    return Study(RunSettings(**run), axes, points, plain | ({options.GROUP: nested_options} if nested_options else {}))
+    return Study(RunSettings(**run), axes, points, plain | nested)

@@ -92,6 +92,17 @@ def _warn_of_namesakes(runtime: Any) -> None:
             messages.warn(f"{group}={choice} is {used}, which hides {unused}. Rename yours to choose between them.")
 
 
+def _list_the_variants(values: dict[str, Any], are_chosen: bool) -> None:
+    """They join `solvers`, unless the command line has chosen those."""
+    variants, solvers = values.get("variants"), values.get("solvers")
+    if isinstance(variants, dict) and isinstance(solvers, list):  # else the checks refuse them
+        unlisted = [str(name) for name in variants if name not in solvers]
+        if not are_chosen:
+            solvers += unlisted
+        elif unlisted:
+            messages.warn(f"solvers lacks these variants, so they do not run: {', '.join(unlisted)}.")
+
+
 def _start(values: Any) -> None:
     own = HydraConfig.get()
     if own.mode == RunMode.MULTIRUN:
@@ -101,9 +112,10 @@ def _start(values: Any) -> None:
     if values.get("device") == "auto" and _asks_for_a_gpu(own.launcher):
         values["device"] = "cuda"
     _warn_of_namesakes(own.runtime)
-    study = study_from(values)
     overrides = list(own.overrides.task)
     keys = [override.lstrip("+~").partition("=")[0] for override in overrides]
+    _list_the_variants(values, are_chosen="solvers" in keys)
+    study = study_from(values)
     for key in set(keys) & set(study.sweep):
         ignored = f"{key} is an axis of the sweep, so its override has no effect. Edit the sweep to change it."
         messages.warn(ignored, bears_on_numbers=True)
@@ -135,6 +147,8 @@ def _plainly(error: BaseException) -> InputError:
     if found := re.match(r"Could not override '([^']*)'\.\s*To append", text):
         if found[1].startswith("options."):
             return InputError(f"An option needs a plus in front: +{found[1]}=...")
+        if found[1].startswith("variants."):
+            return InputError(f"A new key of a variant needs a plus in front: +{found[1]}=...")
         if found[1] in known_keys():
             return InputError(
                 f"{found[1]} is not a key of this kind of scenario; see scenario=random, file, sites or gains."

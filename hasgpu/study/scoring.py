@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hasgpu.errors import InputError, naming, shown
 from hasgpu.files.decisions import read_decisions
+from hasgpu.messages import warn
 from hasgpu.model import identity
 from hasgpu.model.constraints import (
     exact_bounds,
@@ -35,8 +36,8 @@ _DIGITS_LOST = 1e-13  # MATLAB and Octave write JSON with 15 digits
 def _require_name(run: Run, name: str) -> None:
     if not SOLVER_NAME.accepts(name) or len(name) > _LONGEST_NAME:
         raise InputError(f"NAME is {shown(name)}; it must be up to {_LONGEST_NAME} letters, digits and _ . + -")
-    taken = [*run.study.run.solvers, *(bound.name for bound in methods.BOUNDS.values()), *set(run.scored) - {name}]
-    if methods.built_in(name.lower()) or name.casefold() in map(str.casefold, taken):  # a folder may ignore the case
+    taken = [*run.study.run.solvers, *set(run.scored) - {name}]
+    if methods.is_taken(name) or name.casefold() in map(str.casefold, taken):  # a folder may ignore the case
         raise InputError(f"NAME is {name}, which hasgpu or this run already uses. Choose another, such as my-{name}.")
 
 
@@ -104,6 +105,8 @@ def add_decisions(run: Run, name: str, paths: list[str]) -> Run:
     if not identity.agree(run.model, identity.loaded()):
         raise InputError(f"{run.path} was made with another model than hasgpu/model is now. Go back to that one.")
     batches = [_batch(run, point, path) for point, path in enumerate(paths)]
+    if any(point.scenario.gain_error_db or point.search.margin_db for point in run.study.points):
+        warn(f"{name} is scored as it is. Exported scenarios have the true gains, with no error and no margin.")
     if name in run.scored:
         log.info("These decisions take the place of the earlier ones of %s, whose batches stay in the folder.", name)
     run = dataclasses.replace(run, scored=run.scored | {name: run.batches.unused_number()})

@@ -74,9 +74,6 @@ class Source:
     def draw(self, seed: int, start: int, stop: int) -> Scenario:
         return self.draw_these(seed, torch.arange(start, stop))
 
-    def layout(self, seed: int, drop: int) -> drops.Layout | None:
-        return drops.draw_layout(self.settings, seed, torch.tensor([drop]), self._sites)
-
 
 def _mark(choice: str, word: str) -> str:
     """The name under which inputs keep a word that is not the default. Stored runs have the first two bare."""
@@ -108,7 +105,7 @@ class FileSource(Source):
         return str(getattr(self.settings, choice, None) or in_the_file)
 
     def draw_these(self, seed: int, drop: Tensor) -> Scenario:
-        """What a key replaces is drawn as for drop 0, so that every drop is still the same scenario."""
+        """What a key replaces is drawn as for drop 0, so that every drop is the same scenario but for its fading."""
         devices, small_cells, tasks = self.size
         sizes, config = {"devices": devices, "stations": small_cells + 1, "tasks": tasks}, vars(self.settings)
         fields: dict[str, Any] = {name: values for name, values in self.inputs.items() if name in QUANTITIES}
@@ -117,10 +114,7 @@ class FileSource(Source):
             if config[key.name] is not None:
                 fields[name] = drops.draw_parameter(name, config, sizes, seed, torch.arange(1))
         copies = Scenario(**fields)._map(lambda values: values.repeat_interleave(len(drop), 0))
-        return dataclasses.replace(copies, drop=drop)
-
-    def layout(self, seed: int, drop: int) -> None:
-        return None
+        return dataclasses.replace(copies, gain=drops.faded(copies.gain, self.settings, seed, drop), drop=drop)
 
 
 class SiteSource(Source):
@@ -202,9 +196,6 @@ class GainSource(Source):
 
     def draw_these(self, seed: int, drop: Tensor) -> Scenario:
         return drops.draw_around(self.inputs["gain"][drop], self.settings, seed, drop)
-
-    def layout(self, seed: int, drop: int) -> None:
-        return None
 
 
 _KINDS: dict[str, type[Source]] = {"random": Source, "file": FileSource, "sites": SiteSource, "gains": GainSource}

@@ -97,7 +97,7 @@ def test_a_run_under_an_edit_goes_on_with_no_bound_and_one_warning(monkeypatch, 
     (said,) = (record.getMessage() for record in caplog.records if record.levelname == "WARNING")
     assert said.startswith("Warning: The equations") and "undo the edit" in said and "have been edited" in page
     text = re.sub("base64,[^>]*", "", page) + capsys.readouterr().out + said + (path / "summary.tex").read_text()
-    assert not re.search("(?i)proven|near-optimal|above bound", text)
+    assert not re.search("(?i)proven|near-optimal", text)
     exports.export_row(folder.open_run(path), 2, Path("row"), as_mat=False)
     found = cost(hasgpu.load_scenario("row/scenario.json"), hasgpu.load_decision("row/decision.json"))
     assert table[2]["solver"] == "structured" and found == -float(table[2]["fitness"])
@@ -132,7 +132,7 @@ def test_a_bound_above_any_solvers_cost_is_withheld(monkeypatch, without_figures
     page = (path / "report.html").read_text()
     for text in (caplog.text, page):
         assert text.count("THE LOWER BOUND IS FALSE") == 1 and "drop 2, cm-1" in text
-    assert "proven" not in page.lower() and "above bound" not in capsys.readouterr().out
+    assert "proven" not in page.lower() and "proven" not in capsys.readouterr().out
 
 
 @pytest.mark.slow

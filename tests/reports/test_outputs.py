@@ -29,7 +29,8 @@ def swept(tmp_path_factory):
     (home / "sweep").mkdir()
     (home / "sweep/mine.yaml").write_text("scenario.devices: [3, 6]\nscenario.tasks: [1, 2]\n")
     overrides = ["+sweep=mine", "drops=8", "solvers=[has,hgp,cm]", "search.cm_band_shares=[0.5,1]", "lower_bound=true"]
-    assert "above bound" in command("hasgpu.run", *SMALL, *overrides, cwd=home)
+    said = command("hasgpu.run", *SMALL, *overrides, cwd=home)
+    assert "costs least" in said and "proven gap" in said and said.count("cm-0.5") < 4
     (path,) = (home / "outputs/mine").iterdir()
     return path
 
@@ -99,7 +100,7 @@ def test_the_report_is_made_again_from_the_folder(swept):
     )
     names = {path.stem for path in (copy / "figures").glob("*.pdf")}
     assert {"cost_vs_devices", "convergence_ga", "convergence_pso", "map", "energy_breakdown"} <= names
-    assert {"mean_latency_vs_devices", "latency_vs_deadline"} <= names
+    assert {"mean_latency_vs_devices", "latency_vs_deadline", "time_vs_devices", "cost_vs_time"} <= names
     assert page.count("data:image/png") == len(names)
 
 

@@ -219,7 +219,7 @@ def test_the_report_leads_with_the_ranking():
         assert float(by_name[name]["proven_gap_mean"]) == pytest.approx((1 - bound / own).mean())
         assert float(by_name[name]["mean_rank"]) == pytest.approx(mean_rank)
     assert [by_name[name]["evaluations"] for name in costs] == ["104", "2000", "1505"]
-    corrected = {(row["solver"], row["rival"]): row["holm_p"] for row in rows(path / "comparisons.csv")}
+    corrected = {(row["solver"], row["rival"]): row["claimed_holm_p"] for row in rows(path / "comparisons.csv")}
     assert by_name["greedy"]["reference_holm_p"] == corrected["has", "greedy"]
     assert float(by_name["greedy"]["reference_win_rate"]) == (costs["greedy"] < costs["has"]).mean()
 

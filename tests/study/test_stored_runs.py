@@ -65,10 +65,10 @@ def test_a_run_with_a_black_box_and_scored_decisions_opens_whole_and_resumes(mon
     assert table("run") == table(stored)
     has_its_scipy = folder.open_run(stored).attempts[0]["versions"]["scipy"] == scipy.__version__
     for name in ("summary.csv", "comparisons.csv", "ranking.csv"):
-        if has_its_scipy:
-            assert table("run", name) == table(stored, name)
-        else:  # the t quantile of SciPy 1.15 is off in its eleventh digit
-            pd.testing.assert_frame_equal(pd.read_csv(Path("run", name)), pd.read_csv(stored / name), rtol=1e-9, atol=0)
+        before, now = (pd.read_csv(Path(path, name), float_precision="round_trip") for path in (stored, "run"))
+        # The t quantile of SciPy 1.15 is off in its eleventh digit.
+        pd.testing.assert_frame_equal(now.iloc[:, : before.shape[1]], before, rtol=0 if has_its_scipy else 1e-9, atol=0)
+    assert {row["seconds_per_drop"] for row in rows("run/timings.csv")} == {""}
     monkeypatch.syspath_prepend(tmp_path)
     Path("kept.py").write_text(
         "import hasgpu\n@hasgpu.black_box\ndef method(problem, seed, x): problem([x] * problem.dimension)\n"

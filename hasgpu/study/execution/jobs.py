@@ -7,12 +7,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hasgpu.backend import stopwatch
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.engine import CPU, Engine
 from hasgpu.backend.engines import make_engine, should_compile
 from hasgpu.backend.system import hardware
 from hasgpu.errors import InputError
 from hasgpu.messages import warn
+from hasgpu.model.drops import as_estimated
 from hasgpu.model.fitness import ADDED_TERMS
 from hasgpu.model.outcome import costs_of, outcome_of, over_devices
 from hasgpu.model.scenario import Scenario
@@ -22,7 +24,7 @@ from hasgpu.search import bound, methods, proving
 from hasgpu.search.bound import Standing
 from hasgpu.search.method import Solution
 from hasgpu.search.proving import Proven, Start
-from hasgpu.study.store.batches import BOUND, START, STRUCTURED, TERM, Job
+from hasgpu.study.store.batches import BOUND, START, STRUCTURED, TERM, Job, timing
 from hasgpu.study.store.folder import Run
 
 Tell = Callable[[float, str], None]  # gets the share of the present job that is done, and how a search in it stands
@@ -60,11 +62,19 @@ class Worker:
     def _draw(self, point: int, start: int, stop: int) -> Scenario:
         return self.run.sources[point].draw(self.run.study.run.seed, start, stop)
 
+    def _as_planned(self, job: Job, scenario: Scenario) -> Scenario:
+        """The gains that its method plans for. The bound has the true ones."""
+        point = self.run.study.points[job.point]
+        if job.solver == BOUND:
+            return scenario
+        estimated = as_estimated(scenario, point.scenario, self.run.study.run.seed)
+        return point.search_of(job.solver).with_the_margin(estimated)
+
     @functools.cached_property
     def _engine_of_starts(self) -> Engine:
         """For the bound alone it compiles as for `structured`, whatever the run's other solvers do."""
         asked = self.run.study.run
-        if self.run.compiled or STRUCTURED in asked.solvers:
+        if self.run.compiled or any(self.run.study.points[0].variant(s).solver == STRUCTURED for s in asked.solvers):
             return self.engine
         return make_engine(
             self.engine.hardware, should_compile(asked.compile, True, self.engine.hardware) and asked.compile
@@ -74,8 +84,9 @@ class Worker:
         engine, before = self._engine_of_starts, self._engine_of_starts.tell
         self.has_searched |= engine is self.engine
         engine.tell = lambda share: self.tell(share * share_of_the_job, "")
+        settings = self.run.study.points[job.point].search_of(job.solver)
         try:
-            return proving.start_of(scenario, self.run.study.points[job.point].search, self.run.study.run.seed, engine)
+            return proving.start_of(scenario, settings, self.run.study.run.seed, engine)
         finally:
             engine.tell = before
 
@@ -87,13 +98,26 @@ class Worker:
             time.sleep(_LOOK_EVERY_S)
         return Start.from_tensors(stored)
 
-    def _search(self, job: Job, scenario: Scenario) -> None:
-        """For `structured`, the bound or both. Drops that take long are stored as they end."""
-        run, settings = self.run, self.run.study.points[job.point].search
-        start = self._await_start(job, scenario) if run.device_type == "cuda" else self._find_start(job, scenario, 0.5)
+    @functools.cached_property
+    def _hardware_of_searches(self) -> str:
+        card = [str(self.run.attempts[-1]["hardware"])] if self.run.device_type == "cuda" else []
+        return " with ".join([*card, hardware.describe(CPU)])
+
+    def _search(self, job: Job, scenario: Scenario, planned: Scenario) -> None:
+        """For `structured` or a variant of it, the bound or both. Drops that take long are stored as they end."""
+        run, settings = self.run, self.run.study.points[job.point].search_of(job.solver)
+        awaits = run.awaits_a_start(job.point, job.solver)
+        start = self._await_start(job, planned) if awaits else self._find_start(job, planned, 0.5)
+        seconds = start.seconds.clone()
+
+        def save(part: Job, drops: slice, solution: Solution) -> None:
+            timed = timing(seconds[drops], len(scenario), self._hardware_of_searches)
+            run.batches.save(part, batch_of(scenario[drops], solution) | timed)
+
         if run.edit or methods.BOUND.refusal(scenario._options):
-            return run.batches.save(job, batch_of(scenario, start.solution))
-        curves = SearchCurves(run.path / "tensorboard", job.point)
+            return save(job, slice(None), start.solution)
+        is_apart = job.solver != STRUCTURED and (job.solver != BOUND or STRUCTURED in run.study.run.solvers)
+        curves = SearchCurves(run.path / "tensorboard", job.point, job.solver if is_apart else "")
 
         def tell(number: int, standing: Standing) -> None:
             self.tell(
@@ -102,11 +126,13 @@ class Worker:
             curves.note(job.start + number, standing.cost, standing.bound)
 
         certifies = job.solver == BOUND and run.study.run.bound_effort == "high"
-        stores_the_bound = job.solver == BOUND or run.shares_the_bound(job.point)
+        stores_the_bound = job.solver == BOUND or (job.solver == STRUCTURED and run.shares_the_bound(job.point))
         proofs, stored_at = list[Proven](), compiling.clock()
-        searches = proving.Searches(scenario, start, settings, certifies)
+        searches = proving.Searches(planned, start, settings, certifies)
         for done in range(1, len(scenario) + 1):
+            began = stopwatch.now()
             proofs.append(searches.run(done - 1, functools.partial(tell, done - 1)))
+            seconds[done - 1] += stopwatch.now() - began
             curves.end(job.start + done - 1, proofs[-1].cost, proofs[-1].bound)
             if done == len(scenario) or compiling.clock() > stored_at + _STORE_EVERY_S:
                 drops = slice(done - len(proofs), done)
@@ -116,24 +142,30 @@ class Worker:
                 )
                 if stores_the_bound and solution.lower_bound is not None:
                     run.batches.save(part._replace(solver=BOUND), {BOUND: solution.lower_bound})
-                if job.solver == STRUCTURED:
-                    run.batches.save(part, batch_of(scenario[drops], solution))
+                if job.solver != BOUND:
+                    save(part, drops, solution)
                 proofs, stored_at = [], compiling.clock()
         return None
 
     def _compute(self, job: Job) -> None:
         scenario, point = self._scenario(job.point, job.start, job.stop), self.run.study.points[job.point]
-        if job.solver in (STRUCTURED, BOUND):
-            return self._search(job, scenario)
+        planned = self._as_planned(job, scenario)
+        if point.variant(job.solver).solver in (STRUCTURED, BOUND):
+            return self._search(job, scenario, planned)
         if job.solver == START:
-            return self.run.batches.save(job, self._find_start(job, scenario, 1).as_tensors())
+            return self.run.batches.save(job, self._find_start(job, planned, 1).as_tensors())
         solver, engine = point.solver(job.solver), self.engine
         if solver.kernels and solver.uses_a_card:
             self.has_searched = True
         elif not solver.uses_a_card and self.run.device_type == "cuda":  # such a run needs no C++ compiler
             engine = make_engine(CPU, should_compile(self.run.compiled and "auto", True, CPU))
-        solution = solver.run(scenario, point.search, self.run.study.run.seed, engine)
-        return self.run.batches.save(job, batch_of(scenario, solution))
+        began = stopwatch.now()
+        solution = solver.run(planned, point.search_of(job.solver), self.run.study.run.seed, engine)
+        # The decisions are on the host by now, so the card has finished.
+        seconds = torch.full((len(scenario),), (stopwatch.now() - began) / len(scenario), dtype=torch.float64)
+        used = engine.hardware if solver.kernels or solver.is_users else CPU
+        timed = timing(seconds, len(scenario), hardware.describe(used))
+        return self.run.batches.save(job, batch_of(scenario, solution) | timed)
 
     def do(self, job: Job) -> None:
         """Compute and store the job, in halves if memory runs out."""

@@ -55,8 +55,9 @@ def drops_that_fit(
     """For each point. It raises InputError if not even one does."""
     fitting = []
     for point, source in zip(study.points, sources, strict=True):
-        asked: list[Method] = [point.solver(name) for name in study.run.solvers]
-        need = budget.bytes_per_drop(source.size, point.search, [*asked, BOUND] if study.run.lower_bound else asked)
+        asked: dict[str, Method] = {name: point.solver(name) for name in study.run.solvers}
+        asked |= {BOUND.name: BOUND} if study.run.lower_bound else {}
+        need = max(budget.bytes_per_drop(source.size, point.search_of(name), [own]) for name, own in asked.items())
         fitting.append(budget.drops_that_fit(source.size, need, torch_device, ranks.local_size, workers))
     return fitting
 
@@ -66,7 +67,7 @@ def compiles(study: Study, sources: list[Source], path: Path, torch_device: torc
     asked, stored = study.run.compile, folder.stored_compile_mode(path)
     mode = stored if asked == "auto" and stored is not None else asked
     work = [
-        (point.solver(solver), source.size, point.search, study.run.drops)
+        (point.solver(solver), source.size, point.search_of(solver), study.run.drops)
         for point, source in zip(study.points, sources, strict=True)
         for solver in study.run.solvers
     ]
@@ -80,7 +81,8 @@ def _gaps_at(run: Run, point: int) -> list[Job]:
     if run.shares_the_bound(point):
         gaps[BOUND.name] = _without(gaps[BOUND.name], gaps[STRUCTURED])
     if run.device_type == "cuda":
-        unneeded = _without([Job(point, START, 0, drops)], gaps.get(STRUCTURED, []) + gaps.get(BOUND.name, []))
+        awaiting = [gap for job, own in gaps.items() if run.awaits_a_start(point, job) for gap in own]
+        unneeded = _without([Job(point, START, 0, drops)], awaiting)
         gaps = {START: _without(run.batches.missing(point, START, drops), unneeded)} | gaps
     return [gap for own in gaps.values() for gap in own]
 
@@ -138,7 +140,9 @@ def _batch_size(run: Run, job: Job, torch_device: torch.device, most: int) -> in
     study, method, size = run.study, run.method(job.point, job.solver), run.sources[job.point].size
     if isinstance(study.run.batch_size, int) and not method.one_drop_at_a_time:
         return study.run.batch_size
-    automatic = budget.automatic_batch(method, size, study.points[job.point].search, torch_device, run.compiled)
+    automatic = budget.automatic_batch(
+        method, size, study.points[job.point].search_of(job.solver), torch_device, run.compiled
+    )
     if job.solver in run.solver_code:
         return automatic
     batches = math.ceil(study.run.drops / max(min(automatic, most), 1))

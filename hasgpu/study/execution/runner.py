@@ -105,9 +105,10 @@ def _warn_of_the_model(run: Run) -> None:
 
 
 def _warn_of_time_limits(run: Run) -> None:
-    asked = run.study.run
-    is_limited = any(point.search.time_limit_s is not None for point in run.study.points)
-    if is_limited and (STRUCTURED in asked.solvers or asked.lower_bound):
+    asked, points = run.study.run, run.study.points
+    searches = [name for name in asked.solvers if points[0].variant(name).solver == STRUCTURED]
+    searches += [BOUND.name] if asked.lower_bound else []
+    if any(point.search_of(name).time_limit_s is not None for point in points for name in searches):
         said = "search.time_limit_s is set. Rows that it cuts short depend on the machine's speed, and need not repeat."
         messages.warn(said, bears_on_numbers=True)
 

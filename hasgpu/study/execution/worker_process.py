@@ -65,7 +65,7 @@ def _work(run: Run, parent: Parent) -> None:
     @functools.cache
     def is_the_parents(solver: str) -> bool:
         """Its file may have been edited since the parent imported it, or it may draw its state at random."""
-        function, parts = plugins.load(solver), run.solver_parts[solver]
+        function, parts = plugins.load(run.study.points[0].variant(solver).solver), run.solver_parts[solver]
         found, certain = following.digests(function), (following.CODE, following.ARGUMENTS)
         return all(found.get(part) == parts.get(part) for part in certain)
 

@@ -30,7 +30,8 @@ class Labelled(NamedTuple):
     lower_bound: Float[Tensor, " drop"] | None  # None if the run has no bound, and NaN for a drop that lacks it
 
     def to(self, device: torch.device | str) -> "Labelled":
-        return self._make(None if part is None else part.to(device) for part in self)
+        bound = None if self.lower_bound is None else self.lower_bound.to(device)
+        return Labelled(self.scenario.to(device), self.decision.to(device), self.cost.to(device), bound)
 
 
 class _Items(Sequence[Labelled]):

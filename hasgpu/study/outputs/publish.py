@@ -12,12 +12,13 @@ import pandas as pd
 
 from hasgpu.backend.system import forks, resources
 from hasgpu.files import storage
-from hasgpu.reports import board, ranking, tables
+from hasgpu.reports import board, data, ranking, tables, terminal
+from hasgpu.reports.answer import answer
 from hasgpu.reports.board import Picture
 from hasgpu.reports.progress import Progress, Status
-from hasgpu.reports.statistics import compare, summarise
+from hasgpu.reports.statistics import compare, proven_gaps, summarise
 from hasgpu.study.outputs.stored import StoredResults
-from hasgpu.study.store.folder import TABLES, Run
+from hasgpu.study.store.folder import DATA, TABLES, Run
 
 log = logging.getLogger(__name__)
 
@@ -54,9 +55,9 @@ def _write_tables(results: StoredResults, summary: pd.DataFrame, say: Callable[[
         storage.write(folder / f"{name}.csv", tables.as_csv(results, frame))
     storage.write(folder / "summary.tex", tables.summary_as_latex(results, summary))
     storage.write(folder / "ranking.tex", ranking.as_latex(results, ranked))
-    say(tables.summary_for_terminal(results, summary))
-    if ranking.leads(results) and len(ranked):
-        say(f"\n{ranking.for_terminal(results, ranked)}")
+    say(terminal.text(results, summary, answer(results, summary, comparisons, proven_gaps(results))))
+    for name, frame in zip(DATA, (data.timings(results), data.convergence(results)), strict=True):
+        storage.write(folder / name, tables.as_csv(results, frame))
     return [comparisons, ranked]
 
 
@@ -135,7 +136,7 @@ class Publisher:
         board.write_pictures(path / "tensorboard", pictures)
         storage.write(path / "report.html", self._page.render(results, summary, comparisons, ranked, pictures))
         folders = ["figures/", "tensorboard/"] if self._has_figures else ["tensorboard/"]
-        say(f"\nIn {path}: {', '.join(['report.html', *TABLES, *folders])}")
+        say(f"\nOpen {path / 'report.html'}. Beside it: {', '.join([*TABLES, *DATA, *folders])}")
 
 
 def publish(run: Run, has_figures: bool = True) -> None:

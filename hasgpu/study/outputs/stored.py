@@ -28,14 +28,17 @@ from hasgpu.reports.results import (
     History,
     Latencies,
     Results,
+    Timing,
     is_a_column,
 )
-from hasgpu.reports.tables import point_label
+from hasgpu.reports.tables import point_label, text
 from hasgpu.search.history import EVALUATIONS, EVALUATIONS_MADE
 from hasgpu.search.methods import built_in
 from hasgpu.study import options
-from hasgpu.study.store.batches import BOUND, TERM, Job
+from hasgpu.study.config import Point
+from hasgpu.study.store.batches import BATCH_SIZE, BOUND, HARDWARE, SECONDS, TERM, Job
 from hasgpu.study.store.folder import Run
+from hasgpu.study.variants import Variant
 
 _PIN = "search.macro_band_share"
 _ROWS_KEPT = 50_000  # in memory, as a report reads each several times
@@ -52,6 +55,23 @@ def _column_names(sweep: dict[str, list[Any]]) -> dict[str, str]:
         if is_shared or is_a_column(names[key]) or names[key] in ADDED_TERMS:
             names[key] = key.removeprefix(f"{options.GROUP}.")
     return names
+
+
+def _on_the_channel(points: list[Point]) -> str:
+    errors = {point.scenario.gain_error_db for point in points}
+    margins = {point.search.margin_db for point in points}
+    margins |= {point.search_of(name).margin_db for point in points for name in point.variants}
+    said = [
+        f"{words} {' to '.join(dict.fromkeys(map(text, (min(values), max(values)))))} dB"
+        for words, values in (("an error in the gains of", errors), ("a margin of", margins))
+        if any(values)
+    ]
+    return f"Solvers plan with {' and '.join(said)}. All figures use the true gains." if said else ""
+
+
+def _definition(variant: Variant) -> str:
+    keys = ", ".join(f"{key}={text(value)}" for key, value in (variant.search | variant.options).items())
+    return f"{variant.solver} with {keys}" if keys else variant.solver
 
 
 class StoredResults(Results):
@@ -73,7 +93,9 @@ class StoredResults(Results):
         self._bounds = functools.lru_cache(1)(self._read_bounds)
         self._rows = functools.lru_cache(_ROWS_KEPT // self.drops)(self._read_rows)
         self._latencies_found: dict[Job, Tensor] = {}
-        self.scored = list(run.scored)
+        self.scored, self.channel = list(run.scored), _on_the_channel(study.points)
+        self.variants = {name: _definition(variant) for name, variant in study.points[0].variants.items()}
+        self._timings = functools.cache(self._read_timing)
 
     def solvers(self, point: int) -> list[str]:
         return self.run.solvers_at(point)
@@ -84,17 +106,32 @@ class StoredResults(Results):
         stored = {name for job in jobs for _, content in self.run.batches.read(*job) for name in content}
         return sorted(name.removeprefix(TERM) for name in stored if name.startswith(TERM))
 
-    def ga_iterations(self, point: int) -> int:
-        return self.run.study.points[point].search.ga_iterations
+    def base(self, solver: str) -> str:
+        return self.run.study.points[0].variant(solver).solver
+
+    def ga_iterations(self, point: int, solver: str) -> int:
+        return self.run.study.points[point].search_of(solver).ga_iterations
+
+    def timing(self, point: int, solver: str) -> Timing:
+        return self._timings(point, solver)
+
+    def _read_timing(self, point: int, solver: str) -> Timing:
+        seconds, drops, batch_size, hardware = 0.0, 0, 0, dict[str, None]()
+        for _, content in self.run.batches.read(point, solver):
+            if SECONDS in content:
+                seconds, drops = seconds + content[SECONDS].sum().item(), drops + len(content[SECONDS])
+                batch_size = max(batch_size, int(content[BATCH_SIZE].max()))
+                hardware[bytes(content[HARDWARE].tolist()).decode()] = None
+        return Timing(seconds / drops, drops, batch_size, "; ".join(hardware)) if drops else Timing()
 
     def is_users(self, solver: str) -> bool:
         return solver in self.run.solver_code or solver in self.run.scored
 
     def is_stock(self, solver: str) -> bool:
-        return (method := built_in(solver)) is not None and method.is_stock
+        return (method := built_in(self.base(solver))) is not None and method.is_stock
 
     def options(self, point: int, solver: str) -> dict[str, Any]:
-        return options.of_solver(self.run.study.points[point].options, solver)
+        return self.run.study.points[point].options_of(solver)
 
     def _had_the_flat_problem(self, point: int, solver: str) -> bool:
         """A stored run does not load its users' solvers. Among them, only a black box leaves a history."""
@@ -125,7 +162,7 @@ class StoredResults(Results):
         """A bound above any cost shows that its proof does not hold here, so it is then withheld in every drop."""
         for point in range(len(self.points) if self.has_bound_column else 0):
             bounds = self._column(point, BOUND, BOUND)
-            for solver in self.solvers(point):
+            for solver in self.run.solvers_at(point):
                 costs = -self._column(point, solver, "fitness")
                 if (above := bounds > costs).any():
                     drop = above.argmax()
@@ -210,8 +247,8 @@ class StoredResults(Results):
         means = {name: values / drops for name, values in sums.items()}
         variance = (means.pop("square") - means["best_fitness"] ** 2).clip(min=0) * drops / max(drops - 1, 1)
         evaluations, made = means.pop(EVALUATIONS, None), means.pop(EVALUATIONS_MADE, None)
-        if (method := built_in(solver)) and method.evaluations:
-            evaluations = method.evaluations(self.run.study.points[point].search).numpy()
+        if (method := built_in(self.base(solver))) and method.evaluations:
+            evaluations = method.evaluations(self.run.study.points[point].search_of(solver)).numpy()
         if evaluations is None:
             return History(means, np.sqrt(variance), drops)
         evaluations_made = float((evaluations if made is None else made)[-1])
@@ -239,9 +276,7 @@ class StoredResults(Results):
         }
 
     def drop_map(self, point: int) -> DropMap:
-        source, seed = self.run.sources[point], self.run.study.run.seed
-        scenario, layout = source.draw(seed, 0, 1), source.layout(seed, 0)
-        choices = {}
+        scenario, choices = self.run.sources[point].draw(self.run.study.run.seed, 0, 1), {}
         for solver in self.solvers(point) if self.has_the_loaded_model else ():  # else who is late is not known
             try:
                 decision, _ = self.decision(point, solver, 0)
@@ -253,5 +288,5 @@ class StoredResults(Results):
                 decision.offloaded_bits[0].sum(-1).numpy() >= 1,
                 late[0].numpy(),
             )
-        positions = None if layout is None else (layout.devices[0].numpy(), layout.stations[0].numpy())
+        positions = (drawn.devices_m[0].numpy(), drawn.stations_m[0].numpy()) if (drawn := scenario.positions) else None
         return DropMap(positions, scenario.gain[0].numpy(), choices)

@@ -21,6 +21,15 @@ BOUND = methods.BOUND.name  # of the bound's jobs and column, at any effort
 STRUCTURED, START = methods.STRUCTURED.name, methods.START.name
 _SCORED = "@scored"
 TERM = "term."  # before the name of an added term of the cost. A batch in which one is 0 does not hold it
+# How a batch was timed. Older batches have none of these.
+SECONDS, BATCH_SIZE, HARDWARE = "timing.seconds", "timing.batch_size", "timing.hardware"
+_NOT_BY_DROP = "history.", HARDWARE
+
+
+def timing(seconds: Tensor, batch_size: int, hardware: str) -> dict[str, Tensor]:
+    """`seconds` are by drop."""
+    name = torch.tensor(list(hardware.encode()), dtype=torch.uint8)
+    return {SECONDS: seconds, BATCH_SIZE: torch.full_like(seconds, batch_size), HARDWARE: name}
 
 
 class Job(NamedTuple):
@@ -108,7 +117,7 @@ class Batches:
             skip = max(reached - start, 0)
             yield (
                 job._replace(start=start + skip),
-                {k: v if k.startswith("history.") else v[skip:] for k, v in content.items()},
+                {k: v if k.startswith(_NOT_BY_DROP) else v[skip:] for k, v in content.items()},
             )
             reached = stop
 

@@ -18,7 +18,6 @@ from hasgpu.model import identity
 from hasgpu.model.identity import Identity
 from hasgpu.search import budget, methods, plugins
 from hasgpu.search.method import EVERY_OPTION, Method
-from hasgpu.study import options
 from hasgpu.study.config import SOLVER_NAME, Study, stored_study
 from hasgpu.study.sources import Source, source_of
 from hasgpu.study.store import following
@@ -27,6 +26,7 @@ from hasgpu.study.store.batches import BOUND, START, STRUCTURED, Batches, Job, s
 FORMAT = "hasgpu-run/1"
 MANIFEST = "run.json"
 TABLES = ("results.csv", "summary.csv", "summary.tex", "comparisons.csv", "ranking.csv", "ranking.tex")
+DATA = ("timings.csv", "convergence.csv")  # no copies are kept of these
 _LOCK = ".lock"
 RECORD = ("device_type", "compiled", "solver_code", "attempts", "methods", "scored", "solver_parts")
 
@@ -64,12 +64,18 @@ class Run:
     def shares_the_bound(self, point: int) -> bool:
         """Whether `structured`'s jobs store the bound too, as it comes from the same search."""
         is_that_search = self.study.run.bound_effort == "normal" and self.methods.get(BOUND) == methods.BOUND.version
+        is_that_search &= self.study.points[point].is_exact_for(STRUCTURED)
         return is_that_search and {STRUCTURED, BOUND} <= set(self.jobs_at(point))
+
+    def awaits_a_start(self, point: int, job: str) -> bool:
+        """Whether its search goes on from what the card has stored, which is planned for the gains that solvers see."""
+        has_that_start = job == STRUCTURED or (job == BOUND and self.study.points[point].is_exact_for(STRUCTURED))
+        return self.device_type == "cuda" and has_that_start
 
     @functools.cached_property
     def _seconds_per_drop(self) -> Callable[[int, str], float]:
         def estimate(point: int, job: str) -> float:
-            size, search = self.sources[point].size, self.study.points[point].search
+            size, search = self.sources[point].size, self.study.points[point].search_of(job)
             return budget.seconds_per_drop(self.method(point, job), size, search, self.compiled)
 
         return functools.cache(estimate)
@@ -85,7 +91,7 @@ class Run:
         return method.refusal(self.sources[point].draw(self.study.run.seed, 0, 1)._options)
 
     def _computed_at(self, point: int) -> list[str]:
-        return methods.variants(self.study.run.solvers, self.study.points[point].search)
+        return methods.spelled_out(self.study.run.solvers, self.study.points[point].search)
 
     def solvers_at(self, point: int) -> list[str]:
         return [*self._computed_at(point), *self.scored]
@@ -192,7 +198,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _require_unused(folder: Path) -> None:
-    ours = ("batches", *TABLES, "config.yaml", "report.html")
+    ours = ("batches", *TABLES, *DATA, "config.yaml", "report.html")
     taken = [name for name in ours if (folder / name).exists()]
     taken += [name for name in ("figures", "tensorboard") if any((folder / name).glob("*"))]
     if taken and not (folder / MANIFEST).exists():  # another job may have begun meanwhile
@@ -204,7 +210,7 @@ def stored_compile_mode(folder: Path) -> bool | None:
 
 
 def _parts_of(name: str, function: Callable[..., Any], study: Study) -> dict[str, str]:
-    parts, lost = following.follow(function, (options.of_solver(point.options, name) for point in study.points))
+    parts, lost = following.follow(function, (point.options_of(name) for point in study.points))
     if lost:
         warn(
             f"{name} has {' and '.join(lost)}, in which a change would go unnoticed when this run is resumed or"
@@ -216,7 +222,8 @@ def _parts_of(name: str, function: Callable[..., Any], study: Study) -> dict[str
 def new_run(
     path: Path, study: Study, sources: list[Source], device_type: str, compiled: bool, attempt: dict[str, Any]
 ) -> Run:
-    own = {name: plugins.load(name) for name in study.run.solvers if plugins.is_plugin(name)}
+    functions = {name: study.points[0].variant(name).solver for name in study.run.solvers}
+    own = {name: plugins.load(function) for name, function in functions.items() if plugins.is_plugin(function)}
     code = {name: following.own_text(function) for name, function in own.items()}
     parts = {name: _parts_of(name, function, study) for name, function in own.items()}
     versions = {name: study.points[0].solver(name).version for name in study.run.solvers}

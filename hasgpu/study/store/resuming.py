@@ -7,7 +7,7 @@ from typing import Any
 from hasgpu.errors import InputError, shown
 from hasgpu.messages import warn
 from hasgpu.model import identity
-from hasgpu.search.methods import STRUCTURED, variants
+from hasgpu.search.methods import STRUCTURED, spelled_out
 from hasgpu.search.settings import SearchSettings
 from hasgpu.study import options
 from hasgpu.study.config import PATH_KEYS, Study, stored_study
@@ -51,12 +51,12 @@ def _other_inputs(stored: Run, run: Run, digests: list[str]) -> list[str]:
     return [f"the content of {' or '.join(paths)} differs"]
 
 
-def _variants(run: Run, name: str) -> set[str]:
-    return {variant for point in run.study.points for variant in variants([name], point.search)}
+def _spellings(run: Run, name: str) -> set[str]:
+    return {each for point in run.study.points for each in spelled_out([name], point.search)}
 
 
 def _has_begun(run: Run, name: str) -> bool:
-    return any(map(run.batches.any_of, _variants(run, name)))
+    return any(map(run.batches.any_of, _spellings(run, name)))
 
 
 def _is_kept(stored: Run, run: Run, name: str) -> bool:
@@ -116,8 +116,25 @@ def _other_options(stored: Run, run: Run) -> list[str]:
     ]
 
 
+def _other_variants(stored: Run, run: Run) -> list[str]:
+    """With the options that each takes over from its solver."""
+
+    def definition(own: Run, name: str) -> dict[str, Any]:
+        point = own.study.points[0]
+        return {"solver": point.variant(name).solver} | point.variant(name).search | point.options_of(name)
+
+    kept = [name for name in stored.study.points[0].variants if name in run.study.run.solvers]
+    return [
+        f"variants.{name} was {_typed(old)} and is {_typed(new)} (to compute it again, add 'recompute=[{name}]')"
+        for name in kept
+        if _typed(old := definition(stored, name)) != _typed(new := definition(run, name))
+        and _is_kept(stored, run, name)
+    ]
+
+
 def _require_free_names(stored: Run, run: Run) -> None:
-    for name in set(stored.scored) & set(run.study.run.solvers):
+    scored = {name.casefold() for name in stored.scored}
+    for name in (name for name in run.study.run.solvers if name.casefold() in scored):
         raise InputError(f"solvers has {name}, and so do the scored decisions in {run.path}. Rename the solver.")
 
 
@@ -165,9 +182,9 @@ def _with_versions(stored: Run, run: Run) -> Run:
 def _set_aside(stored: Run, run: Run) -> None:
     """The batches of the solvers that are to be computed again, in the stored version and in the present one."""
     for name in run.study.run.recompute:
-        for variant in _variants(run, name):
+        for spelling in _spellings(run, name):
             for batches in (stored.batches, run.batches):
-                batches.set_aside(variant)
+                batches.set_aside(spelling)
 
 
 def _parts_to_keep(stored: Run, run: Run) -> dict[str, dict[str, str]]:
@@ -184,7 +201,9 @@ def continued(run: Run) -> Run:
     record = {name: manifest[name] for name in RECORD}
     stored = dataclasses.replace(run, study=before, model=identity.of_a_run(manifest["model"]), **record)
     changes = _other_settings(stored, run) or _other_inputs(stored, run, manifest["inputs"])
-    if changes := changes + _other_options(stored, run) + _other_solvers(stored, run) + _losses(stored, run):
+    for others in (_other_options, _other_variants, _other_solvers, _losses):
+        changes += others(stored, run)
+    if changes:
         raise InputError(
             f"output_dir {run.path} holds a run with other settings: {'; '.join(changes)}. A run can only gain"
             " drops, solvers, the bound or its effort. Restore the settings, or use another folder."

@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from numba.core.compiler_lock import global_compiler_lock
 
+from hasgpu.backend import stopwatch
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.backend.compiler.loops.linking import AS_A_PART, AS_A_PROGRAM, AS_AN_INLINED_PART
 from hasgpu.backend.fingerprint import fingerprint
@@ -118,7 +119,7 @@ def _kind(value: Any) -> object:
 
 def compiled(function: Function, *like: Any) -> Function:
     """The function, for arguments of the same types as these and no others."""
-    with _one_at_a_time:
+    with stopwatch.paused(), _one_at_a_time:
         if (kinds := _kind(like)) not in _types:
             _types[kinds] = tuple(map(numba.typeof, like))
         return _loaded(function, _types[kinds])  # type: ignore[return-value]
