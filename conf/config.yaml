@@ -13,7 +13,7 @@ batch_size: auto  # drops solved at once
 workers: auto     # CPU workers; auto is one for each core that the job may use. It changes no result
 solvers: [has, hgp, cmt, cm, structured]  # also random, greedy, pso, de, woa, gwo, and your own as module.function
 lower_bound: true # report a lower bound on each drop's cost, from the search of structured
-bound_effort: normal  # normal, or high for a slow, tight certificate
+bound_effort: normal  # normal, or high for a slower, tighter bound
 recompute: []     # solvers whose stored batches are set aside, and computed again
 figures: true     # false leaves them out, as for a run that only labels drops
 trained_on: []    # the runs' folders, or the seeds, whose drops trained a solver; the run warns if it has them too

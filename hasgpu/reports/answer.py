@@ -102,9 +102,11 @@ def _on_a_large_gap(results: Results, gaps: pd.DataFrame) -> list[str]:
         return []
     place = f" at {tables.point_label(results, worst['point'])}" if results.axes else ""
     said = f"That gap is large in drop {worst['drop']}{place}: "
+    if results.channel:
+        return [said + "the bound is for the true gains, so the gap includes what any error and margin cost."]
     said += "either a much better decision exists, or the bound is loose."
     keys = []
-    if "structured" not in results.solvers(worst["point"]):
+    if "structured" not in map(results.base, results.solvers(worst["point"])):
         keys.append("adding structured to solvers may find a better decision")
     elif results.config["search"].get("effort") != "high":
         keys.append("search.effort=high, in a new run, may find a better decision")

@@ -18,6 +18,7 @@ _MARGIN_IN = 0.1
 
 def _wrap(text: Text, inches: float) -> None:
     text.set_text(_wrapped(text.get_text(), inches))
+    text.set_multialignment("center")
 
 
 def _wrapped(text: str, inches: float) -> str:
@@ -46,7 +47,7 @@ def _fit(figure: Figure) -> None:
             _wrap(text, (width_in - 0.7) / columns)
         _wrap(axes.yaxis.label, (height_in - 0.4) / lines)
         if axes.yaxis_inverted():  # it lists the solvers
-            axes.set_yticks(axes.get_yticks(), [_wrapped(t.get_text(), width_in / 3.5) for t in axes.get_yticklabels()])
+            axes.set_yticks(axes.get_yticks(), [_wrapped(t.get_text(), width_in / 2.8) for t in axes.get_yticklabels()])
             _wrap(axes.xaxis.label, width_in / 2)
     if figure.legends:
         _move_to_the_top(figure)
