@@ -90,7 +90,9 @@ def test_without_fork_workers_are_spawned_and_the_report_is_whole(monkeypatch, c
     monkeypatch.setattr(forks, "os", Without(os, "fork"))
     assert rows(run("workers=2") / "results.csv") == expected and not caplog.text
     figures = [{path.name: path.read_bytes() for path in Path(each, "figures").iterdir()} for each in ("forked", "run")]
-    assert figures[0] == figures[1] and "cost.pdf" in figures[0]
+    differing = {name for name, _ in figures[0].items() ^ figures[1].items()}
+    assert differing <= {"cost_vs_time.pdf", "cost_vs_time.png"}  # which show measured times
+    assert figures[0].keys() == figures[1].keys() and "cost.pdf" in figures[0]
 
 
 def test_where_the_temporary_folder_runs_no_code_the_cache_folder_does(monkeypatch):

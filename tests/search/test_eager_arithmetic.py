@@ -21,7 +21,7 @@ from hasgpu.search.settings import SearchSettings
 EXACT = """__get__ __getitem__ __setitem__ aminmax amax amin any argmax argmin argsort cat clamp clone contiguous cpu
     detach double eq __eq__ expand expand_as flatten float full_like gather ge gt int le long lt max maximum narrow ne
     new_tensor new_zeros ones ones_like pad permute pin_memory repeat repeat_interleave reshape sort split tensor to
-    transpose unsqueeze view where zeros_like nan_to_num take positions new_ones stored unbind"""
+    transpose unsqueeze view where zeros_like nan_to_num take positions new_ones new_empty stored unbind"""
 # IEEE 754 fixes their result, and torch on a CPU keeps to that. `total` sums in one order.
 CORRECTLY_ROUNDED = "add add_ sub __rsub__ mul div __rdiv__ reciprocal square sqrt total median"
 

@@ -226,5 +226,5 @@ def test_the_report_leads_with_the_ranking():
     page, latex = (path / "report.html").read_text(), (path / "ranking.tex").read_text()
     assert "proven gap (%)" in page.partition("</table>")[0] and re.search(r"greedy.* beats? the paper&#39;s has", page)
     for text in (page, latex):
-        assert "budget of 2,000 evaluations" in text and "encoding strongest" in text and "all 3 pairs" in text
+        assert "budget of 2,000 evaluations" in text and "encoding strongest" in text and "over those tests" in text
     assert re.search(r"^greedy & 1 & [\d.]+ \$\\pm\$", latex, re.MULTILINE)

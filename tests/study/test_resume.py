@@ -185,8 +185,8 @@ def test_the_slurm_config_composes():
 
 
 @pytest.mark.slow
-def test_a_certificate_is_added_to_a_finished_run_and_resumes():
-    hard = "lower_bound=true", "scenario.deadline_s=[0.3,0.6]", "drops=2"
+def test_high_effort_is_added_to_a_finished_run_and_resumes():
+    hard = "lower_bound=true", "scenario.deadline_s=[0.3,0.6]", "drops=2", "compile=true"
     quick, kept = rows(run(*hard) / "results.csv"), contents("run/batches")
     tight = rows(run(*hard, "bound_effort=high") / "results.csv")
     assert all(

@@ -48,11 +48,15 @@ def score_the_first_drops(count):
 
 
 def test_solvers_are_compared_on_common_drops_everywhere(without_figures, capsys):
+    def tables():  # a time is that of whole batches, whichever drops are compared
+        names = ("summary", "ranking", "comparisons")
+        return [[row | {"seconds_per_drop": None} for row in rows(f"run/{name}.csv")] for name in names]
+
     publish(score_the_first_drops(2))
-    before = {name: rows(f"run/{name}.csv") for name in ("summary", "ranking", "comparisons")}
+    before = tables()
     capsys.readouterr()
     run("drops=24", "solvers=[cm-1,cm-0.25]")
-    assert len(rows("run/results.csv")) == 50 and {name: rows(f"run/{name}.csv") for name in before} == before
+    assert len(rows("run/results.csv")) == 50 and tables() == before
     page = Path("run/report.html").read_text()
     assert "<h1>cm-1 costs least, on the drops that all solvers have." in page and "22 rows are missing" in page
     for text in (page, capsys.readouterr().out, *map(Path.read_text, Path("run").glob("*.tex"))):
