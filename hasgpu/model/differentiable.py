@@ -1,4 +1,4 @@
-"""Each device's cost, with gradients. It reads no value on the host, so it never waits for a card."""
+"""Each device's cost, with gradients. It never waits for a card."""
 
 import torch
 from torch import Tensor
@@ -11,14 +11,21 @@ from hasgpu.model.network import Genes, Network, for_gradients, laid_out, satura
 from hasgpu.model.scenario import Scenario
 
 
+def _bits_within(bits: Tensor, most: Tensor) -> Tensor:
+    """On a CPU, looking is several times cheaper than this clamp's gradient. On a card it would be a wait."""
+    with torch.no_grad():
+        if bits.is_cpu and bits.amin() >= 0 and (most - bits).amin() >= 0:
+            return bits
+    return bits.clamp(bits.new_zeros(()), most)
+
+
 def _meaningful(network: Network, genes: Genes) -> Genes:
     """Past these bounds the equations have no meaning, and a learner would find costs below 0 there."""
-    zero = genes.offloaded_bits.new_zeros(())
-    offloaded = genes.offloaded_bits.clamp(zero, network.task_bits)
+    offloaded = _bits_within(genes.offloaded_bits, network.task_bits)
     return genes._replace(
         power_w=genes.power_w.clamp(min=0),
         offloaded_bits=offloaded,
-        forwarded_bits=genes.forwarded_bits.clamp(zero, offloaded),
+        forwarded_bits=_bits_within(genes.forwarded_bits, offloaded),
         macro_band_share=genes.macro_band_share.clamp(0, 1),
         added=map_leaves(lambda values: values.clamp(min=0), genes.added),
     )

@@ -126,7 +126,7 @@ def weighs_latency(network: Network) -> bool:
 
 
 def _lay(values: Tensor) -> Tensor:
-    return values.transpose(1, 2).unsqueeze(-1) if values.dim() == 3 else values.reshape(len(values), 1, -1, 1)
+    return values.transpose(1, 2).unsqueeze(-1) if values.dim() == 3 else values.reshape(values.shape[0], 1, -1, 1)
 
 
 def _padded(by_station: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from hasgpu.search.bound import Proof, Standing
 from hasgpu.search.method import Solution
 from hasgpu.search.settings import SearchSettings
 
-_SECONDS = "seconds"
+_TIMES = "seconds", "spent_s"
 
 
 class Start(NamedTuple):
@@ -26,22 +26,24 @@ class Start(NamedTuple):
 
     solution: Solution
     seconds: Tensor  # [drop]: its share of the time that they took
+    spent_s: Tensor  # likewise of a time limit, which counts the loading of code too
 
     def as_tensors(self) -> dict[str, Tensor]:
-        return vars(self.solution.decision) | self.solution.history | {_SECONDS: self.seconds}
+        return vars(self.solution.decision) | self.solution.history | dict(zip(_TIMES, self[1:], strict=True))
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> "Start":
-        history = {name: values for name, values in tensors.items() if name not in (*VARIABLES, _SECONDS)}
-        return cls(Solution(Decision._among(tensors), history), tensors[_SECONDS])
+        history = {name: values for name, values in tensors.items() if name not in (*VARIABLES, *_TIMES)}
+        return cls(Solution(Decision._among(tensors), history), *(tensors[name] for name in _TIMES))
 
 
 def start_of(
     scenario: Scenario, settings: SearchSettings, seed: int, engine: Engine, given: Decision | None = None
 ) -> Start:
-    began = stopwatch.now()
+    began_s, limit_began_s = stopwatch.now(), compiling.clock()
     solution = methods.START.run(scenario.to(CPU), settings, seed, engine, given)
-    return Start(solution, torch.full((len(scenario),), (stopwatch.now() - began) / len(scenario), dtype=torch.float64))
+    share = torch.full((len(scenario),), 1 / len(scenario), dtype=torch.float64)
+    return Start(solution, share * (stopwatch.now() - began_s), share * (compiling.clock() - limit_began_s))
 
 
 class Proven(NamedTuple):
@@ -69,7 +71,7 @@ class Searches:
             return Proven(None, self._costs[number], self._plain_bounds[number])
         start, limit_s = self._start.solution.decision[number], self._settings.time_limit_s
         proof = Proof(self._scenario[number], start, self._costs[number], self._settings, tell)
-        proof.search(None if limit_s is None else limit_s - float(self._start.seconds[number]))
+        proof.search(None if limit_s is None else limit_s - float(self._start.spent_s[number]))
         if self._certifies:
             proof.certify()
         return Proven(None if proof.decision is start else proof.decision, proof.cost, proof.bound)

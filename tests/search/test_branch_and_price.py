@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import hasgpu
 from experiments.wide import plausible, usual
+from hasgpu.backend import stopwatch
 from hasgpu.backend.compiler.kernels import compiling
 from hasgpu.errors import InputError
 from hasgpu.model.constraints import require_bounds
@@ -201,6 +202,16 @@ def test_a_time_limit_ends_the_batched_phases_after_their_first_pass(monkeypatch
     require_bounds(scenario, limited.decision)
     first = unlimited.history["best_fitness"][0, 0]
     assert (limited.history["best_fitness"][0, :-1] == first).all() and first < unlimited.history["best_fitness"][0, -2]
+
+
+def test_a_time_limit_counts_the_loading_of_code_which_timings_leave_out(monkeypatch):
+    ticks, left_s = itertools.count(), []
+    monkeypatch.setattr(stopwatch, "now", lambda: 0.0)
+    monkeypatch.setattr(compiling, "clock", ticks.__next__)
+    monkeypatch.setattr(bound, "load", lambda access: None)
+    monkeypatch.setattr(Proof, "search", lambda proof, seconds: left_s.append(seconds))
+    hasgpu.solve(hasgpu.draw_scenarios(devices=2, small_cells=1), "structured", time_limit_s=1e6)
+    assert 1e6 - next(ticks) < left_s[0] < 1e6
 
 
 def test_a_run_searches_once_and_its_rows_do_not_depend_on_what_it_asked_for(monkeypatch, without_figures):
