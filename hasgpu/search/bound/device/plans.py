@@ -83,12 +83,12 @@ def _is_overloaded(problem: Problem, cpu: int, busy_s: float) -> bool:
 
 
 @loop
-def costed(problem: Problem, shares: Floats, speeds: Floats, nats: float) -> Plan:
+def costed(problem: Problem, shares: Floats, speeds: Floats, nats: float, overuse_j: float) -> Plan:
     """At this rate, or at the one that just meets the deadline if that is cheaper."""
     device, link, cpus = problem.device, problem.link, problem.cpus
     busy = busy_s(problem, shares, LOCAL), busy_s(problem, shares, STATION), busy_s(problem, shares, MACRO)
-    fixed_j = bits = load = forwarded = 0.0
-    parts = 0
+    bits = load = forwarded = 0.0
+    fixed_j, parts = overuse_j, 0
     for task in range(len(problem.tasks)):
         cycles, own_bits = problem.tasks[task].cycles, problem.tasks[task].bits
         if device.scales_its_speed:
@@ -107,6 +107,7 @@ def costed(problem: Problem, shares: Floats, speeds: Floats, nats: float) -> Pla
             fixed_j += speeds[task, STATION] * cpus[STATION].price_j + speeds[task, MACRO] * cpus[MACRO].price_j
             load += speeds[task, STATION] * cpus[STATION].hz
             forwarded += speeds[task, MACRO] * cpus[MACRO].hz
+        load, forwarded = min(load, cpus[STATION].hz), min(forwarded, cpus[MACRO].hz)
     elif _is_overloaded(problem, STATION, busy[STATION]) or _is_overloaded(problem, MACRO, busy[MACRO]):
         return no_plan()
 

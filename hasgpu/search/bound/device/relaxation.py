@@ -32,7 +32,9 @@ class Leaf:
     absent: int
     least_nats: float
     most_nats: float
-    value: float  # of its program so far. It only steers
+    inherited_j: float  # the bound that was proven before it was divided
+    value: float  # of its program so far. It only steers, as do the next two
+    leeway: float  # the share by which its plans may overuse an allocated CPU
     is_closed: bool  # as nothing more can be done for it
 
 
@@ -52,13 +54,19 @@ class Relaxation(NamedTuple):
 
 
 def variable_count(tasks: int, allocates_servers: bool) -> int:
-    return _FIRST_OF_TASKS + (_OF_A_TASK + (2 if allocates_servers else 0)) * tasks
+    return _FIRST_OF_TASKS + (_OF_A_TASK + (4 if allocates_servers else 0)) * tasks
 
 
 @inlined
 def stretch_of(problem: Problem, task: int, cpu: int) -> int:
     """The variable for how much longer than at full speed a part takes at an allocated server."""
     return _FIRST_OF_TASKS + _OF_A_TASK * len(problem.tasks) + 2 * task + cpu - STATION
+
+
+@inlined
+def use_of(problem: Problem, task: int, cpu: int) -> int:
+    """The variable for the share of an allocated server that a part uses."""
+    return stretch_of(problem, task, cpu) + 2 * len(problem.tasks)
 
 
 @inlined
@@ -102,7 +110,7 @@ def lay_out(problem: Problem, program: Program, units: Units, enough_j: float) -
         variables[cpu].low = cpus[cpu].least_busy_s * units.per_s
         variables[cpu].high = max(most_s, cpus[cpu].least_busy_s) * units.per_s
         if cpus[cpu].is_allocated:
-            variables[cpu].cost, variables[cpu].low = cpus[cpu].price_j, 0.0
+            variables[cpu].low = 0.0
             variables[cpu].high = min(cpus[cpu].most_busy_s, 1.0) * (1 + _OVERUSE)
     variables[LATE].cost, variables[LATE].high = device.penalty_per_s / units.per_s, longest_s * units.per_s
     for energy in (UPLOAD_ENERGY, UNEVEN_ENERGY):
@@ -123,6 +131,8 @@ def lay_out(problem: Problem, program: Program, units: Units, enough_j: float) -
             variables[of_task(task, UPLOAD_TIME)].cost = device.max_power_w / units.per_s
         for cpu in range(STATION, CPUS if cpus[STATION].is_allocated else 0):
             variables[stretch_of(problem, task, cpu)].high = longest_s * units.per_s
+            use = variables[use_of(problem, task, cpu)]
+            use.cost, use.high = cpus[cpu].price_j, variables[cpu].high
         at_the_station_j += own_j
     return at_the_station_j
 

@@ -80,6 +80,13 @@ def _program_of(room: Room, leaf: int) -> Program:
 
 
 @inlined
+def _bound_of(room: Room, leaf: int, constant_j: float) -> float:
+    """Steep cuts can spoil a program's duals, but not what was proven before."""
+    own_j = constant_j * (1 - simplex.ROUNDING) + simplex.proven(_program_of(room, leaf))
+    return max(room.leaves[leaf].inherited_j, own_j)
+
+
+@inlined
 def _lowest(room: Room, count: int) -> int:
     lowest = 0
     for leaf in range(1, count):
@@ -106,6 +113,11 @@ def _copy(room: Room, leaf: int, to: int) -> None:
 @inlined
 def _latency_s(relaxation: Relaxation) -> float:
     return speeds.latency_of(relaxation) / relaxation.units.per_s
+
+
+@inlined
+def _linear_cut(relaxation: Relaxation, cut: int) -> bool:
+    return linear_cut(relaxation, cut) or (allocates(relaxation.problem) and speeds.range_cut(relaxation, cut))
 
 
 @inlined
@@ -140,9 +152,8 @@ def _tried(relaxation: Relaxation, room: Room, best: Plan) -> tuple[Plan, float]
     plans.take_shares(relaxation, room.shares[1])
     nats = nats_of(relaxation, 0, len(problem.tasks), 0.0)
     for attempt in range(0 if allocates(problem) and len(problem.tasks) > 1 else 1, 2):
-        if allocates(problem):
-            speeds.take_speeds(relaxation, room.shares[1], room.speeds[1], attempt == 0)
-        plan = plans.costed(problem, room.shares[1], room.speeds[1], nats)
+        overuse_j = speeds.take_speeds(relaxation, room.shares[1], room.speeds[1], attempt == 0)
+        plan = plans.costed(problem, room.shares[1], room.speeds[1], nats, overuse_j)
         least_j = min(least_j, plan.cost)
         if plan.cost < best.cost:
             best = plan
@@ -230,7 +241,7 @@ def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: 
     alone_s = tasks * device.all_cycles / device.cpu_hz
     units = Units(1 / min(max(device.deadline_s, 1e-3 * alone_s), alone_s), 1 / enough_j)
     root, program = room.leaves[0], _program_of(room, 0)
-    root.present, root.absent, root.is_closed = present, absent, False
+    root.present, root.absent, root.inherited_j, root.is_closed = present, absent, 0.0, False
     root.least_nats, root.most_nats = min(SLOWEST_NATS, problem.link.top_nats), problem.link.top_nats
     for task in range(tasks):
         for cpu in range(CPUS):
@@ -251,7 +262,8 @@ def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: 
             break
         narrow(problem, leaf, program)
         while leaf.value < cutoff_j and cut < len(room.cuts):
-            if not (linear_cut(relaxation, cut) or _energy_cut(relaxation, cut, tolerance_j / 4)):
+            leaf.leeway = speeds.leeway_of(leaf.value, tolerance_j)
+            if not (_linear_cut(relaxation, cut) or _energy_cut(relaxation, cut, tolerance_j / 4)):
                 best, planned_j = _tried(relaxation, room, best)
                 cutoff_j = min(best.cost - tolerance_j, enough_j)
                 if leaf.value >= cutoff_j:
@@ -259,6 +271,7 @@ def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: 
                 if not _uneven_cut(relaxation, cut, tolerance_j / 4):
                     leaf.is_closed = count == len(room.leaves)
                     if not leaf.is_closed:
+                        leaf.inherited_j = _bound_of(room, number, constant_j)
                         _copy(room, number, count)
                         leaf.is_closed = not _branch(relaxation, room, count, planned_j - leaf.value)
                         count += 0 if leaf.is_closed else 1
@@ -268,5 +281,5 @@ def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: 
 
     bound = enough_j
     for number in range(count):
-        bound = min(bound, constant_j * (1 - simplex.ROUNDING) + simplex.proven(_program_of(room, number)))
-    return Solved(max(bound, 0.0) * (1 - SLOWEST_NATS), best, cut + count)
+        bound = min(bound, _bound_of(room, number, constant_j))
+    return Solved(bound * (1 - SLOWEST_NATS), best, cut + count)

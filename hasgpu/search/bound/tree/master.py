@@ -15,7 +15,6 @@ from hasgpu.search.bound.tuning import MASTER, WORK
 
 SURE = 0.9  # a weight that counts as all of a device
 _LEAST_WEIGHT = 1e-3  # of a column in the support
-_GROWTHS = -0.5, 1.0  # a step at most halves or doubles all multipliers together
 _MOST_IDLE_STEPS = 3  # that neither gain nor change the promise
 
 
@@ -123,8 +122,8 @@ class _Ascent:
         error_j = (columns["weight"] * columns["cost"]).sum() + (centre * shortfall).sum() - self.centre_j
         trusted = centre + MASTER.trusted_stride * scales * shortfall
         growth = common_scale * (centre * shortfall).sum()
-        multipliers += np.clip(stride * growth, *_GROWTHS) * centre
-        trusted += np.clip(MASTER.trusted_stride * growth, *_GROWTHS) * centre
+        multipliers += bundle.limited(stride * growth) * centre
+        trusted += bundle.limited(MASTER.trusted_stride * growth) * centre
         multipliers[-1], trusted[-1] = max(multipliers[-1], 0.0), max(trusted[-1], 0.0)
         return _Proposal(
             multipliers, *(error_j + ((each - centre) * shortfall).sum() for each in (multipliers, trusted))
