@@ -1,6 +1,7 @@
 """Time against the size of the network, and cost against time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -32,7 +33,8 @@ def cost_against_time(results: Results, summary: pd.DataFrame, point: int) -> It
     figure, styles = style.new_figure(results, (6.4, 3.8), 0.6), style.line_styles(results.solvers(point))
     axes = figure.add_subplot(xlabel=style.label(results, TIME), ylabel=style.label(results, "cost"))
     for row in rows.to_dict("records"):
-        look, seconds = styles[row["solver"]] | {"linestyle": "none"}, row[f"{TIME}_mean"]
+        look: dict[str, Any] = styles[row["solver"]] | {"linestyle": "none"}
+        seconds = row[f"{TIME}_mean"]
         axes.plot([seconds] * 2, [max(row["cost_low"], 0), row["cost_high"]], color=look["color"], linewidth=0.8)
         axes.plot(seconds, row["cost_mean"], gid=results.label(row["solver"]), **look)
     bounds = rows["lower_bound_mean"].dropna()[:1] if results.has_bound else rows["cost_mean"][:0]
