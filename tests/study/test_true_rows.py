@@ -58,7 +58,9 @@ def test_solvers_are_compared_on_common_drops_everywhere(without_figures, capsys
     run("drops=24", "solvers=[cm-1,cm-0.25]")
     assert len(rows("run/results.csv")) == 50 and tables() == before
     page = Path("run/report.html").read_text()
-    assert "<h1>cm-1 costs least, on the drops that all solvers have." in page and "22 rows are missing" in page
+    standing = "mine ranks 2 of 3, and costs 1.1% more than the best."
+    assert f"<h1>{standing} cm-1 costs least, on the drops that all solvers have." in page
+    assert "22 rows are missing" in page
     for text in (page, capsys.readouterr().out, *map(Path.read_text, Path("run").glob("*.tex"))):
         assert "on the 2 of 24 drops that they have in common" in text and "the same 24" not in text
 
