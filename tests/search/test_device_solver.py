@@ -132,18 +132,33 @@ def test_the_bound_meets_a_real_plan_and_brute_force_finds_none_below_it(seed):
     assert answer.bound >= min(found, answer.cost) * (1 - 3 * TOLERANCE)
 
 
+def question_with_options(seed):
+    words = itertools.product(["allocated", "proportional"], ["allocated", "proportional"], ["fixed", "controlled"])
+    options = dict(zip(("server_cpu", "device_cpu", "power"), list(words)[seed % 7], strict=True))
+    return question(seed, most_tasks=2, **options)
+
+
 @pytest.mark.parametrize("seed", range(200, 248))
 @pytest.mark.slow
 def test_the_same_with_allocated_cpus_and_fixed_power(seed):
-    words = itertools.product(["allocated", "proportional"], ["allocated", "proportional"], ["fixed", "controlled"])
-    options = dict(zip(("server_cpu", "device_cpu", "power"), list(words)[seed % 7], strict=True))
-    drop, asked = question(seed, most_tasks=2, **options)
+    drop, asked = question_with_options(seed)
     answer, shares, speeds = solved(drop, asked)
     found = brute_force(drop, asked[0], np.random.default_rng(seed))
     planned = literal_cost(drop, asked[0], shares, np.array([answer.nats]), speeds)[0]
     assert planned == pytest.approx(answer.cost, rel=1e-6) and (speeds.sum(1) <= 1 + 1e-12).all()
     least, nothing = min(found, answer.cost), 1e-20 * drop.devices[0].alone_j  # where time is free, no plan reaches 0
     assert least * (1 - 3 * TOLERANCE) - nothing <= answer.bound <= least
+
+
+@pytest.mark.parametrize("seed", range(200, 248))
+@pytest.mark.slow
+def test_a_question_that_only_steers_gets_a_bound_that_is_as_true_and_as_tight(seed):
+    drop, asked = question_with_options(seed)
+    real, _, _ = solved(drop, asked.copy())
+    asked["only_steers"] = True
+    answer, _, speeds = solved(drop, asked)
+    assert (speeds.sum(1) <= 1 + TOLERANCE).all()
+    assert real.cost * (1 - 3 * TOLERANCE) - 1e-20 * drop.devices[0].alone_j <= answer.bound <= real.cost
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -26,6 +26,7 @@ class Conditions:
     absent: int
     tolerance_j: float
     enough_j: float
+    only_steers: bool  # so that its plan may overuse an allocated CPU slightly
 
 
 class Answer:
@@ -67,7 +68,7 @@ def answer(drop: Drop, room: solver.Room, given: Conditions) -> solver.Solved:
     snr_per_watt = drop.snr_per_watt[given.station, given.sender] * drop.shares[station.radio, given.heads - 1, 1]
     link = make_link(device, band_hz, snr_per_watt * math.exp(-given.interference), given.most_nats)
     problem = Problem(device, drop.tasks[device.first_task : device.first_task + device.task_count], room.cpus, link)
-    return solver.solve(problem, room, given.present, absent, given.tolerance_j, given.enough_j)
+    return solver.solve(problem, room, given.present, absent, given.tolerance_j, given.enough_j, given.only_steers)
 
 
 def answer_all(

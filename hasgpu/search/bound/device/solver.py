@@ -233,7 +233,9 @@ def _branch(relaxation: Relaxation, room: Room, copy: int, gap_j: float) -> bool
 
 
 @loop
-def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: float, enough_j: float) -> Solved:
+def solve(
+    problem: Problem, room: Room, present: int, absent: int, tolerance_j: float, enough_j: float, only_steers: bool
+) -> Solved:
     """Over the plans that have the `present` parts and lack the `absent`. It stops once it has proven `enough_j`."""
     device, tasks = problem.device, len(problem.tasks)
     if tasks == 0:
@@ -262,7 +264,7 @@ def solve(problem: Problem, room: Room, present: int, absent: int, tolerance_j: 
             break
         narrow(problem, leaf, program)
         while leaf.value < cutoff_j and cut < len(room.cuts):
-            leaf.leeway = speeds.leeway_of(leaf.value, tolerance_j)
+            leaf.leeway = speeds.leeway_of(leaf.value, tolerance_j) if only_steers else 0.0
             if not (_linear_cut(relaxation, cut) or _energy_cut(relaxation, cut, tolerance_j / 4)):
                 best, planned_j = _tried(relaxation, room, best)
                 cutoff_j = min(best.cost - tolerance_j, enough_j)

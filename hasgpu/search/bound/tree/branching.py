@@ -90,6 +90,7 @@ def _conditions_of(node: Node, support: Support, tolerance_j: float) -> Records[
         absent=~members["parts"],
         tolerance_j=tolerance_j / len(node.choices),
         enough_j=2 * (node.multipliers[members["sender"]].clip(min=0) + np.abs(node.multipliers).mean()) + tolerance_j,
+        only_steers=True,
     )
 
 

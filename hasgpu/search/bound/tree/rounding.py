@@ -18,6 +18,7 @@ def _planned(shop: Workshop, asked: Records[Conditions], band_share: float) -> D
     """One question for each device, in their order. A device that finds nothing better computes alone."""
     devices = shop.drop.devices
     asked["enough_j"] = 2 * devices["alone_j"] + asked["tolerance_j"]
+    asked["only_steers"] = False
     answers, shares, speeds = shop.answers(asked)
     is_alone = ~(answers["cost"] < devices["alone_j"])
     shares[is_alone], speeds[is_alone] = ALL_LOCAL, ALL_LOCAL

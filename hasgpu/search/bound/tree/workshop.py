@@ -35,7 +35,7 @@ class Workshop:
             members=records(Member, 32 * devices),
             labels=records(Label, 2 * buckets),
             steps=records(Step, buckets * (devices + 1)),
-            conditions=records(Conditions, 1),
+            conditions=records(Conditions, 1, only_steers=True),
             device=solver.make_room(self.tasks, more * LIMITS.leaves, more * LIMITS.cuts, drop.allocates_servers),
         )
         self.progress, self._is_late = self.room.progress[0], is_late
