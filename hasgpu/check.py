@@ -1,4 +1,4 @@
-"""Evaluate eq. 1-17 for a scenario and a decision, and say which of C1-C8 fail."""
+"""Evaluate eq. 1-17 for a scenario and a decision, and say which of C1-C10 fail."""
 
 import argparse
 import json
@@ -11,8 +11,8 @@ from hasgpu.study.outputs.audit import as_text, audit
 
 def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m hasgpu.check", description=__doc__)
-    parser.add_argument("scenario", help="a hasgpu-scenario/1, /2 or /3 file")
-    parser.add_argument("decision", help="a hasgpu-decision/1 file")
+    parser.add_argument("scenario", help="a hasgpu-scenario file, of any version")
+    parser.add_argument("decision", help="a hasgpu-decision file, of any version")
     parser.add_argument("--json", action="store_true", help="print JSON in place of tables")
     arguments = parser.parse_args()
     scenario, decision = load_scenario(arguments.scenario), load_decision(arguments.decision)
