@@ -26,7 +26,7 @@ from hasgpu.search.bound.bands import share_range
 from hasgpu.search.bound.plain import plain_bounds
 from hasgpu.search.bound.quick import quick_bound
 from hasgpu.search.bound.quick.tuning import LISTING
-from hasgpu.search.bound.tuning import ALLOCATED_AIM, CERTIFIED_GAP, LIMITS, LONE_GAP, MOST_WORK
+from hasgpu.search.bound.tuning import ALLOCATED_AIM, ALLOCATED_WORK, CERTIFIED_GAP, LIMITS, LONE_GAP, MOST_WORK
 from hasgpu.search.settings import SearchSettings
 from hasgpu.search.speeds import with_best_speeds
 from hasgpu.settings import one_of
@@ -104,7 +104,7 @@ class Proof:
         start = drafts.draft_of(scenario, drop, self.decision, self._shares)
         aim = max(gap * ALLOCATED_AIM, min(gap, _LEAST_GAP)) if _allocates(scenario) else gap
         search = Search(drop, start, self._shares, self._bound, aim, is_late)
-        search.run(MOST_WORK[effort], gap)
+        search.run(MOST_WORK[effort], gap, ALLOCATED_WORK if _allocates(scenario) else 0.0)
         found = lifted(
             scenario, drafts.decision_of(scenario, search.best), settings.theta, settings.allows_zeros(scenario)
         )
