@@ -149,9 +149,10 @@ def ascend(
     for step in range(goal.steps):
         bound = _evaluate(drop, node, bundle, workspace.room, knapsack, tolerances)
         factor = 1.0
+        noise_j = promise_j if drop.interferes else 0.0  # NOMA's buckets lose a little at any stride
         if step and bound > best_j + ASCENT.good_step * promise_j:
             factor = ASCENT.after_a_good_step
-        elif not bound > best_j:
+        elif not bound > best_j - noise_j:
             factor = ASCENT.after_a_bad_step
         factor = min(max(stride * factor, ASCENT.shortest_stride), ASCENT.longest_stride) / stride
         stride *= factor
