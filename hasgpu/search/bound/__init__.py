@@ -104,7 +104,8 @@ class Proof:
         start = drafts.draft_of(scenario, drop, self.decision, self._shares)
         aim = max(gap * ALLOCATED_AIM, min(gap, _LEAST_GAP)) if _allocates(scenario) else gap
         search = Search(drop, start, self._shares, self._bound, aim, is_late)
-        search.run(MOST_WORK[effort], gap, ALLOCATED_WORK if _allocates(scenario) else 0.0)
+        least_work = ALLOCATED_WORK * MOST_WORK[effort] if _allocates(scenario) else 0.0
+        search.run(least_work, MOST_WORK[effort], gap)
         found = lifted(
             scenario, drafts.decision_of(scenario, search.best), settings.theta, settings.allows_zeros(scenario)
         )

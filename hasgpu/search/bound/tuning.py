@@ -9,7 +9,7 @@ from typing import NamedTuple
 MOST_WORK = {"normal": 12e6, "high": 120e6}  # for one drop, by effort
 CERTIFIED_GAP = 1e-4  # that a certificate asks for
 ALLOCATED_AIM = 0.1  # of the gap that is asked for: with allocated CPUs the decision is the search's own to find
-ALLOCATED_WORK = 0.25  # of the most, at least: such a drop has had no quick bound, and its root may take half of this
+ALLOCATED_WORK = 0.25  # the least share of MOST_WORK with allocated CPUs, where the root alone may take a tenth
 LONE_GAP = 1e-5  # the aim for a drop of one device, where next to nothing is left to the tree
 
 

@@ -161,8 +161,8 @@ class Search:
             self._closed_j = min(self._closed_j, bound)
         return None
 
-    def run(self, most_work: float, asked_gap: float, least_share: float = 0.0) -> None:
-        """Until its gap is proven, it is late, or its work is spent. A drop near the asked gap gets a share of that."""
+    def run(self, least_work: float, most_work: float, asked_gap: float) -> None:
+        """Until its gap is proven, it is late, or its work is spent. A drop near the asked gap gets less."""
         drop, progress = self.shop.drop, self.shop.progress
         self._try(self.best.draft, self.best.cost)
         own_j = np.minimum(self.best.device_j, drop.devices["alone_j"])
@@ -170,8 +170,8 @@ class Search:
         self._add(float(drop.plain_j.sum()), self._root, (), [()], math.inf)
         while self.bound < self._enough_j and self._lowest_j < self._enough_j:
             gaps = (1 - self.bound / self.best.cost) / asked_gap
-            share = min(self.shop.more * gaps / LIMITS.gaps_for_all_work, 1)
-            progress.most_work = most_work * max(share, least_share)
+            work = most_work * min(self.shop.more * gaps / LIMITS.gaps_for_all_work, 1)
+            progress.most_work = max(work, least_work)
             if self.shop.must_stop():
                 break
             bound, _, leaf = heapq.heappop(self._open)
